@@ -1,0 +1,1 @@
+"""Differentiable sequence models for PyTorch, and singing analysis built on them."""

@@ -1,0 +1,1 @@
+"""Private: files or arrays in, results out. The entry points are exported by ``sbs_torch``."""
