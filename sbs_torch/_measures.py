@@ -1,0 +1,49 @@
+"""Measures of one recording's transcription against its reference."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sbs_torch._values import Notes, PitchTrack, midi_to_hz
+
+
+class NoteScores(NamedTuple):
+    """F-measures for correct onset; onset and pitch; and onset, pitch and offset."""
+
+    con: float
+    conp: float
+    conpoff: float
+
+
+def note_scores(estimate: Notes, reference: Notes) -> NoteScores:
+    """``mir_eval``'s note F-measures with its default tolerances, on the fractional pitch."""
+    if not len(estimate) or not len(reference):
+        return NoteScores(0.0, 0.0, 0.0)
+    from mir_eval import transcription
+
+    truth, guess = (np.stack([n.onset, n.offset], axis=1) for n in (reference, estimate))
+    notes = (truth, midi_to_hz(reference.pitch), guess, midi_to_hz(estimate.pitch))
+    return NoteScores(
+        float(transcription.onset_precision_recall_f1(truth, guess)[2]),
+        float(transcription.precision_recall_f1_overlap(*notes, offset_ratio=None)[2]),
+        float(transcription.precision_recall_f1_overlap(*notes)[2]),
+    )
+
+
+def concordance(estimate: Notes, reference: Notes, track: PitchTrack) -> float:
+    """Among voiced frames inside a reference note, the share where the estimate's ``midi`` agrees.
+
+    A rest in the estimate is an error. The result is NaN if there is no such frame.
+    """
+    truth, guess = (_midi_per_frame(notes, track.time) for notes in (reference, estimate))
+    counted = (track.frequency > 0) & (truth >= 0)
+    return float(np.mean(guess[counted] == truth[counted])) if counted.any() else float("nan")
+
+
+def _midi_per_frame(notes: Notes, time: np.ndarray) -> np.ndarray:
+    """The note over ``onset <= time < offset``, the later where two overlap, and -1 in rests."""
+    midi = np.full(len(time), -1)
+    starts, ends = np.searchsorted(time + 1e-9, [notes.onset, notes.offset])
+    for start, end, note in zip(starts, ends, notes.midi, strict=True):
+        midi[start:end] = note
+    return midi

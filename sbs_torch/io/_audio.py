@@ -1,0 +1,169 @@
+"""Audio files: libsndfile where it can, FFmpeg (through PyAV) for MP3, m4a and video."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from sbs_torch._values import InputError
+from sbs_torch.io._files import MAX_DURATION, atomic_path, require_file
+
+_MAX_SAMPLES = 2**30  # over all channels: 4 GB of float32
+_BLOCK = 2**18  # frames
+_UNKNOWN_FRAMES = 2**62  # libsndfile's count for a stream that states no length is above this
+_UNKNOWN_BYTES = 0x7F000000  # recorders that write to a pipe put a size above this in the header
+_SHORT_CHUNK = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.M)
+
+
+def read_audio(path: Path) -> tuple[np.ndarray, int]:
+    """Return mono float32 samples and their rate, which is the file's own."""
+    file = _open_sndfile(path)
+    samples, rate = _read_ffmpeg(path) if file is None else _read_sndfile(path, file)
+    if not np.isfinite(samples).all():
+        raise InputError(f"{path}: the audio is damaged: it holds non-finite samples (NaN or inf)")
+    return _downmix(samples), rate
+
+
+def audio_duration(path: Path) -> float:
+    """The length in seconds: from the header where that is exact, otherwise by decoding."""
+    if (file := _open_sndfile(path)) is not None:
+        with file:
+            return float(file.frames / file.samplerate)
+    samples, rate = _read_ffmpeg(path)
+    return len(samples) / rate
+
+
+def write_audio(path: Path, samples: np.ndarray, rate: int) -> None:
+    """Write in the format that the extension names, scaled down if it would clip."""
+    peak = float(np.abs(samples).max(initial=1.0))
+    with atomic_path(path) as temporary:
+        try:
+            soundfile.write(temporary, samples / peak, rate)
+        except soundfile.LibsndfileError as error:
+            raise InputError(f"{path}: cannot be written ({error.error_string})") from error
+
+
+def _open_sndfile(path: Path) -> soundfile.SoundFile | None:
+    require_file(path)
+    # libsndfile's MP3 decoder prints to the terminal, and its RAW format needs a stated rate.
+    if path.suffix.lower() in (".mp3", ".raw"):
+        return None
+    try:
+        file = soundfile.SoundFile(path)
+    except (soundfile.LibsndfileError, UnicodeEncodeError):
+        return None
+    if 0 < file.frames < _UNKNOWN_FRAMES:
+        return file
+    try:
+        _check_header(path, file.extra_info)
+    finally:
+        file.close()
+    return None
+
+
+def _check_header(path: Path, log: str) -> None:
+    """libsndfile reads a file that was cut short without complaint, but notes it in its log."""
+    cut = any(int(have) + 8 < int(say) < _UNKNOWN_BYTES for say, have in _SHORT_CHUNK.findall(log))
+    if cut or re.search("lacks an end.of.stream|without an end.of.stream", log, re.I):
+        raise InputError(f"{path}: the audio is truncated: the file ends before the recording does")
+
+
+def _read_sndfile(path: Path, file: soundfile.SoundFile) -> tuple[np.ndarray, int]:
+    with file:
+        _check_header(path, file.extra_info)
+        rate, stated = file.samplerate, file.frames
+        _check_size(path, stated, file.channels, rate)
+        try:
+            samples = file.read(stated, dtype="float32", always_2d=True)
+        except soundfile.LibsndfileError as error:
+            cause = error.error_string.removeprefix("Error : ").rstrip(".")
+            raise InputError(f"{path}: the audio is damaged or truncated ({cause})") from error
+    _check_complete(path, len(samples) / rate, stated / rate)
+    return samples, rate
+
+
+def _read_ffmpeg(path: Path) -> tuple[np.ndarray, int]:
+    import av
+
+    try:
+        # An absolute path and the whitelist keep a name or a playlist from being taken as a URL.
+        with av.open(
+            str(path.absolute()), options={"protocol_whitelist": "file"}, metadata_errors="ignore"
+        ) as container:
+            if not container.streams.audio:
+                raise InputError(f"{path}: the file has no audio track")
+            stream = container.streams.audio[0]
+            rate = stream.rate if stream.codec_context else 0
+            if not rate:
+                raise InputError(f"{path}: not audio in a known format, or damaged")
+            stated = 0.0
+            if stream.duration and stream.time_base and _states_length(path, container.format.name):
+                stated = float(stream.duration * stream.time_base)
+            _check_size(path, round(stated * rate), 1, rate)
+            resampler = av.AudioResampler(format="fltp", rate=rate)
+            blocks = (
+                block.to_ndarray().T
+                for frame in container.decode(stream)
+                for block in resampler.resample(frame)
+            )
+            samples = _gather(path, blocks, rate)
+    except InputError:
+        raise
+    except (av.FFmpegError, ValueError) as error:
+        raise InputError(f"{path}: not audio in a known format, or damaged or truncated") from error
+    _check_complete(path, len(samples) / rate, stated)
+    return samples, rate
+
+
+def _states_length(path: Path, container: str) -> bool:
+    """Whether FFmpeg's duration comes from the file, rather than a guess from the bit rate."""
+    if container != "mp3":
+        return container == "flac" or "mp4" in container
+    with path.open("rb") as file:
+        head = file.read(10)
+        if head.startswith(b"ID3"):
+            file.seek(sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])), 1)
+        return re.search(b"Xing|Info|VBRI", file.read(64)) is not None
+
+
+def _gather(path: Path, blocks: Iterable[np.ndarray], rate: int) -> np.ndarray:
+    kept, frames = [], 0
+    for block in blocks:
+        kept.append(block)
+        frames += len(block)
+        _check_size(path, frames, block.shape[1], rate)
+    return np.concatenate(kept) if kept else np.zeros((0, 1), np.float32)
+
+
+def _check_size(path: Path, frames: int, channels: int, rate: int) -> None:
+    limit = min(MAX_DURATION, _MAX_SAMPLES / channels / rate)
+    if frames / rate > limit:
+        raise InputError(
+            f"{path}: the audio is longer than the limit of {limit / 60:.0f} minutes; split it"
+        )
+
+
+def _check_complete(path: Path, decoded: float, stated: float) -> None:
+    if decoded < stated - 0.3:  # lossy codecs count their padding in the stated length
+        raise InputError(
+            f"{path}: the audio is truncated: it holds {decoded:.1f} s of its {stated:.1f} s"
+        )
+
+
+def _downmix(samples: np.ndarray) -> np.ndarray:
+    """Average the channels that carry sound, turning over any that would cancel the loudest."""
+    frames, channels = samples.shape
+    if channels == 1 or frames == 0:
+        return np.ascontiguousarray(samples[:, 0])
+    mean = samples.mean(axis=0, dtype=np.float64)
+    covariance = np.zeros((channels, channels))
+    for start in range(0, frames, _BLOCK):
+        block = samples[start : start + _BLOCK] - mean
+        covariance += block.T @ block
+    power = covariance.diagonal()
+    loudest = power.argmax()
+    inverted = covariance[loudest] < -0.3 * np.sqrt(power * power[loudest])
+    weights = np.where(inverted, -1.0, 1.0) * (power >= 0.01 * power[loudest])
+    return samples @ (weights / np.abs(weights).sum()).astype(np.float32)
