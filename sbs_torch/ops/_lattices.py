@@ -1,0 +1,112 @@
+"""What the public classes hand to a back end: every potential with its full, batched shape.
+
+The differentiable fields come first in each lattice, and a back end returns their gradients in
+that order. The methods describe shapes and check the values that index memory.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class HMMLattice(NamedTuple):
+    """``transition[b, t, row, j]`` leads into state ``j`` at frame ``t + 1``.
+
+    It comes from state ``row``, or, with a band, from state ``j - lowest - row``.
+    """
+
+    emission: Tensor  # [B, T, K]
+    transition: Tensor  # [B, 1 or T-1, K or W, K]
+    initial: Tensor  # [B, K]
+    lengths: Tensor  # [B]
+    lowest: int | None
+
+    def potentials(self) -> tuple[Tensor, ...]:
+        return self[:3]
+
+    def message_shape(self) -> tuple[int, ...]:
+        """Per frame, the score of each state before its emission, up to a constant."""
+        return tuple(self.emission.shape)
+
+    def path_shape(self) -> tuple[int, ...]:
+        """Per frame, the state."""
+        return (*self.emission.shape[:2], 1)
+
+    def check(self) -> None:
+        _check_lengths(self.lengths, self.emission.shape[1])
+
+
+class SemiMarkovLattice(NamedTuple):
+    emission: Tensor  # [B, T, K]
+    start: Tensor  # [B, T, K]
+    end: Tensor  # [B, T, K]
+    duration: Tensor  # [B, D, K]
+    tail: Tensor  # [B, K]
+    transition: Tensor  # [B, K, K]
+    initial: Tensor  # [B, K]
+    lengths: Tensor  # [B]
+
+    def potentials(self) -> tuple[Tensor, ...]:
+        return self[:7]
+
+    def message_shape(self) -> tuple[int, ...]:
+        batch, frames, states = self.emission.shape
+        return (batch, 4, frames, states)
+
+    def path_shape(self) -> tuple[int, ...]:
+        """Per frame, the state, and 1 where a segment starts."""
+        return (*self.emission.shape[:2], 2)
+
+    def check(self) -> None:
+        _check_lengths(self.lengths, self.emission.shape[1])
+
+
+class BeatLattice(NamedTuple):
+    """The outer boundaries are already pinned in ``shift``; frames off the grid have no weight."""
+
+    emission: Tensor  # [B, T, K]
+    cell: Tensor  # [B, N, K]
+    shift: Tensor  # [B, N+1, W]
+    change: Tensor  # [B, N+1, W]
+    transition: Tensor  # [B, K, K]
+    initial: Tensor  # [B, K]
+    frame_weight: Tensor  # [B, T]
+    boundaries: Tensor  # [B, N+1]
+    lengths: Tensor  # [B]
+    mean: bool
+
+    def potentials(self) -> tuple[Tensor, ...]:
+        return self[:6]
+
+    def message_shape(self) -> tuple[int, ...]:
+        batch, cells, states = self.cell.shape
+        return (batch, 3, cells, self.shift.shape[2], states)
+
+    def path_shape(self) -> tuple[int, ...]:
+        """Per cell, the state, and the index of the shift at its left boundary."""
+        return (*self.cell.shape[:2], 2)
+
+    def check(self) -> None:
+        _check_lengths(self.lengths, self.cell.shape[1])
+        frames = self.emission.shape[1]
+        left, right = self.boundaries[:, :-1], self.boundaries[:, 1:]
+        wrong = (left < 0) | (right < left) | (right > frames)
+        wrong &= within(self.lengths, left.shape[1])
+        if wrong.any():
+            item, cell = wrong.nonzero()[0].tolist()
+            raise ValueError(
+                f"boundaries must rise from 0 to at most {frames}, but cell {cell} of item {item} "
+                f"runs from {int(left[item, cell])} to {int(right[item, cell])}"
+            )
+
+
+def within(lengths: Tensor, size: int) -> Tensor:
+    """[B, size], true before each item's length."""
+    return torch.arange(size, device=lengths.device) < lengths[:, None]
+
+
+def _check_lengths(lengths: Tensor, size: int) -> None:
+    wrong = (lengths < 1) | (lengths > size)
+    if wrong.any():
+        raise ValueError(f"lengths must be from 1 to {size}, got {int(lengths[wrong][0])}")

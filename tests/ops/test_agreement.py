@@ -1,0 +1,66 @@
+"""The back ends against each other and against other libraries, at sizes that vectorise."""
+
+import librosa
+import numpy as np
+import pytest
+import torch
+from hmmlearn.hmm import CategoricalHMM
+from lattice_cases import BACKENDS, KINDS, make_case
+from torch.testing import assert_close
+
+from sbs_torch.ops import HMM, SemiMarkov
+from sbs_torch.ops.backends.cpu import _math
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("scale", "dtype"), [(2.0, torch.float32), (300.0, torch.float64)])
+def test_back_ends_agree(kind, scale, dtype):
+    case = make_case(kind, 1, steps=60, states=37, batch=10, holes=0.02, scale=scale, dtype=dtype)
+    leaves = [value.requires_grad_() for value in case.scores.values()]
+    results = []
+    for backend in BACKENDS:
+        structure = case.build(backend)
+        total = structure.log_partition()
+        drawn = structure.sample(generator=torch.Generator().manual_seed(0))
+        gradients = torch.autograd.grad(total.sum(), leaves)
+        results.append((total, gradients, structure.viterbi().score, drawn))
+    assert results[0][0].isfinite().any()
+    assert_close(*results, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_hmm_agrees_with_hmmlearn_and_librosa(backend):
+    rng = np.random.default_rng(0)
+    peer = CategoricalHMM(n_components=9)
+    peer.startprob_, peer.transmat_ = rng.dirichlet([1] * 9), rng.dirichlet([1] * 9, 9)
+    peer.emissionprob_ = rng.dirichlet([1] * 30, 9)
+    symbols = rng.integers(0, 30, (300, 1))
+    likelihood = peer.emissionprob_[:, symbols[:, 0]]
+    scores = (likelihood.T[None], peer.transmat_, peer.startprob_)
+    ours = HMM(*(torch.tensor(x).log() for x in scores), backend=backend)
+    total, posterior = peer.score_samples(symbols)
+    assert float(ours.log_partition()) == pytest.approx(total)
+    np.testing.assert_allclose(ours.marginals()[0], posterior, atol=1e-9)
+    best = librosa.sequence.viterbi(likelihood, peer.transmat_, p_init=peer.startprob_)
+    assert ours.viterbi().states[0].tolist() == best.tolist()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_geometric_durations_make_an_hmm(backend):
+    emission, transition, initial = make_case("hmm", 0, steps=80, states=9).scores.values()
+    stay = transition.diagonal(0, 1, 2)
+    away = transition.masked_fill(torch.eye(9, dtype=torch.bool), -torch.inf)
+    duration = torch.arange(5)[:, None] * stay[:, None]
+    segments = SemiMarkov(emission, duration, away, initial, tail=stay, backend=backend)
+    chain = HMM(emission, transition, initial, backend=backend)
+    assert_close(segments.marginals().states, chain.marginals())
+    assert_close(segments.viterbi().states, chain.viterbi().states)
+    assert_close(segments.log_prob(chain.viterbi().states), chain.log_prob(chain.viterbi()))
+
+
+def test_vectorisable_exp_and_log_match_numpy():
+    points = np.random.default_rng(0).uniform(-340, 340, 2000)
+    np.testing.assert_allclose([_math.exp(x) for x in points], np.exp(points), rtol=1e-13)
+    np.testing.assert_allclose([_math.log(x) for x in np.exp(points)], points, atol=1e-12)
+    assert _math.exp(-np.inf) == 0
+    assert _math.log(0.0) == -np.inf
