@@ -1,0 +1,78 @@
+"""What each frame says about notes, whatever their pitch."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sbs_torch.features._framing import SILENCE_DB, neighbours
+from sbs_torch.features._tracker import PitchFrames
+
+
+class Cues(NamedTuple):
+    """Measurements [T] that do not depend on gain. Those that need power are 0 without it."""
+
+    pitch: Tensor
+    """Fractional MIDI, NaN where unvoiced."""
+    centre: Tensor
+    """The pitch with vibrato taken out."""
+    motion: Tensor
+    """Semitones a frame."""
+    noise: Tensor
+    """Aperiodicity."""
+    dip: Tensor
+    """Decibels under the lower of the peaks on either side: the depth of a consonant."""
+    fade: Tensor
+    """Decibels under the loudest frame nearby."""
+    faint: Tensor
+    """Decibels under the loudest frame of the phrase."""
+    rise: Tensor
+    """Decibels gained across the boundary before the frame."""
+    fall: Tensor
+    """Decibels lost across the boundary after the frame."""
+    roughness: Tensor
+    """How far aperiodicity has just fallen, in nepers: a change of sound at one loudness."""
+
+
+def measure_cues(frames: PitchFrames) -> Cues:
+    frequency = frames.frequency.float()
+    voiced = (frequency > 0) & frequency.isfinite()
+    pitch = (69 + 12 * (frequency / 440).log2()).masked_fill(~voiced, torch.nan)
+    motion = ((_shifted(pitch, 1) - _shifted(pitch, -1)).abs() / 2).nan_to_num(0)
+    noise = dip = fade = faint = rise = fall = roughness = torch.zeros_like(pitch)
+    if frames.aperiodicity is not None:
+        noise = frames.aperiodicity.float()
+        level = (noise + 0.01).log()
+        roughness = neighbours(level, 2, -torch.inf)[:, :3].amax(-1) - _shifted(level, 4)
+    if frames.power is not None:
+        power = frames.power.float().clamp_min(SILENCE_DB)
+        sung = power.masked_fill(~voiced, SILENCE_DB)
+        near = neighbours(sung, 14, SILENCE_DB)
+        dip = (torch.minimum(near[:, :15].amax(-1), near[:, 14:].amax(-1)) - power).clamp_min(0)
+        fade = (neighbours(sung, 20, SILENCE_DB).amax(-1) - power).clamp_min(0)
+        faint = (neighbours(sung, 300, SILENCE_DB).amax(-1) - power).clamp_min(0)
+        rise = _shifted(power, 2) - _shifted(power, -2)
+        fall = _shifted(power, -1) - _shifted(power, 3)
+    centre = without_vibrato(pitch)
+    return Cues(pitch, centre, motion, noise, dip, fade, faint, rise, fall, roughness)
+
+
+def without_vibrato(pitch: Tensor, reach: int = 9) -> Tensor:
+    """Midway between the contour with its short peaks cut and with its short troughs filled.
+
+    An oscillation whose period is under ``2 * reach + 1`` frames becomes its centre line, while
+    steps and glides keep their place and shape. NaN stays NaN and is passed over.
+    """
+    unvoiced = pitch.isnan()
+
+    def highest(values: Tensor) -> Tensor:
+        return neighbours(values.masked_fill(unvoiced, -torch.inf), reach, -torch.inf).amax(-1)
+
+    filled, cut = -highest(-highest(pitch)), highest(-highest(-pitch))
+    return ((filled + cut) / 2).masked_fill(unvoiced, torch.nan)
+
+
+def _shifted(values: Tensor, frames: int) -> Tensor:
+    """The value ``frames`` later, held at the ends."""
+    index = torch.arange(len(values), device=values.device) + frames
+    return values[index.clamp(0, len(values) - 1)]
