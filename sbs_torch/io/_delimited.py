@@ -121,6 +121,8 @@ def parse_table(path: Path, names: Collection[str], *, numeric: bool = True) -> 
         raise InputError(f"{path}: the table has more than the limit of {MAX_ROWS:,} rows")
     rows, lines = _split(path, text.rstrip("\x1a").split("\n"))
     header, start = _find_header(rows, names, numeric)
+    if header and rows[start:] and (measured := _with_units(header, rows[start])):
+        header, start = measured, start + 1
     kept = [i for i in range(start, len(rows)) if not (numeric and _is_comment(rows[i]))]
     table = Table(path, header, [rows[i] for i in kept], [lines[i] for i in kept])
     if header is None and not table.rows:
@@ -161,7 +163,8 @@ def _delimiter(lines: list[str]) -> str | None:
     filled = [line.strip(" ") for line in lines[: 3 * _PREAMBLE] if line.strip()]
     if filled and (declared := re.fullmatch(r'"?sep=(.)"?', filled[0])):
         return declared[1]
-    sample = [line for line in filled if re.match(r'["\s]*[-+.,]?\d', line)] or filled
+    sample = [line for line in filled if re.match(r'["\s]*[-+.,]?\d', line)]
+    sample = sample or filled[len(filled) // 2 :]  # the later half, to be clear of any title
     for mark in "\t;|":
         if 2 * sum(mark in line for line in sample) > len(sample):
             return mark
@@ -181,7 +184,7 @@ def _split(path: Path, lines: list[str]) -> tuple[list[list[str]], list[int]]:
                 rows.append(cells)
                 numbers.append(number)
         return rows, numbers
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             if "".join(cells).strip():
@@ -203,6 +206,8 @@ def _find_header(
         if numeric and _NUMBER.fullmatch(row[0].strip()):
             first = index
             break
+        if best == index - 1 and _with_units(_headings(rows[index - 1]), row):
+            continue
         if not any(_NUMBER.fullmatch(cell.strip()) for cell in row):
             known = sum(heading.name in names for heading in _headings(row))
             if known > most or (numeric and known == most > 0):
@@ -224,7 +229,16 @@ def _find_header(
 
 
 def _is_comment(row: list[str]) -> bool:
-    return row[0].startswith(("#", "\\"))  # Audacity puts a label's frequency range after "\"
+    # Audacity puts a label's frequency range after a backslash; "#DIV/0!" is a value gone wrong.
+    return row[0].startswith(("#", "\\")) and not re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", row[0])
+
+
+def _with_units(header: list[Heading], row: list[str]) -> list[Heading] | None:
+    """The header with the units of the row below it, or None if that is not a row of units."""
+    cells = [cell.strip(" ()[]").lower() for cell in row]
+    if len(cells) != len(header) or not all(c in _UNITS or c in ("", "-") for c in cells):
+        return None
+    return [Heading(h.name, _UNITS.get(c, h.unit)) for h, c in zip(header, cells, strict=True)]
 
 
 def _headings(row: list[str]) -> list[Heading]:

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -45,6 +46,11 @@ def recording_name(path: Path) -> str:
     """The file name without its extension and without a role suffix such as ``.f0``."""
     stem = Path(path.stem)
     return stem.stem if is_table(path) and stem.suffix.lower() in _ROLES else path.stem
+
+
+def printable(text: str) -> str:
+    """Replace the control characters and undecodable bytes that a file name may hold."""
+    return "".join("?" if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
 
 
 def require_file(path: Path) -> None:

@@ -140,8 +140,8 @@ def read_singers(folder: Path) -> dict[str, str]:
     if id_column is None or singer_column is None:
         raise table.error("the header needs 'id,singer'")
     singers: dict[str, str] = {}
-    pairs = zip(table.text(id_column), table.text(singer_column), strict=True)
-    for row, (name, singer) in enumerate(pairs):
+    tidy = (" ".join(cell.split()) for cell in table.text(singer_column))
+    for row, (name, singer) in enumerate(zip(table.text(id_column), tidy, strict=True)):
         if singer and singers.setdefault(name, singer) != singer:
             raise table.error(f"{name!r} is given two singers", row)
     return singers

@@ -1,0 +1,62 @@
+"""The table of commands, and the last stop for errors."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from sbs_torch._values import InputError
+from sbs_torch.cli._console import print_error
+from sbs_torch.cli._demo import demo
+from sbs_torch.cli._evaluate import evaluate
+from sbs_torch.cli._options import Debug
+from sbs_torch.cli._transcribe import transcribe
+from sbs_torch.pipelines._batch import describe
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="rich",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (transcribe, evaluate, demo):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"sbs-torch {version('sbs-torch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+    debug: Debug = False,
+) -> None:
+    """Turn singing into notes.
+
+    Example: sbs transcribe song.wav -o out --plot
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run ``sbs`` and exit: 0 on success, 1 if an input failed, 2 for a wrong command line."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        app(arguments, prog_name="sbs")
+    except Exception as error:
+        if "--debug" in arguments:
+            raise
+        message = describe(error)
+        if not isinstance(error, InputError | OSError | MemoryError):
+            message = f"{type(error).__name__}: {message} (--debug shows the traceback)"
+        print_error(message)
+        sys.exit(1)

@@ -1,0 +1,70 @@
+"""Printing. File names and messages are always plain text, never markup or control codes."""
+
+import traceback
+from collections.abc import Callable, Sequence
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from sbs_torch.io._files import Recording, printable
+from sbs_torch.pipelines._batch import Failure, Result, run_batch
+
+stdout = Console(highlight=False, markup=False, emoji=False)
+stderr = Console(highlight=False, markup=False, emoji=False, stderr=True)
+
+
+def plain(text: str, console: Console = stdout) -> Text:
+    """``text`` as the terminal can show it."""
+    return Text(printable(text).encode(console.encoding, "replace").decode(console.encoding))
+
+
+def print_line(text: str) -> None:
+    stdout.print(plain(text), soft_wrap=True)
+
+
+def print_warning(text: str) -> None:
+    stderr.print(Text.assemble(("warning: ", "yellow"), plain(text, stderr)), soft_wrap=True)
+
+
+def print_error(text: str) -> None:
+    stderr.print(Text.assemble(("error: ", "bold red"), plain(text, stderr)), soft_wrap=True)
+
+
+def print_failure(failure: Failure, debug: bool) -> None:
+    if debug:
+        traceback.print_exception(failure.error)
+    print_error(failure.message)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def run_with_progress(
+    recordings: Sequence[Recording],
+    job: Callable[[Recording], Result],
+    summarise: Callable[[Result], str],
+    debug: bool,
+) -> None:
+    """Print a line for each recording under a progress bar; exit with 1 if any failed."""
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    failed = 0
+    columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=stdout, transient=True, disable=not stdout.is_terminal) as bar:
+        task = bar.add_task("", total=len(recordings))
+        for outcome in run_batch(recordings, job):
+            if isinstance(outcome, Failure):
+                failed += 1
+                bar.stop()  # the bar is on the other stream, and would be drawn over the message
+                print_failure(outcome, debug)
+                bar.start()
+            else:
+                print_line(f"{outcome.recording.path}: {summarise(outcome.result)}")
+            bar.advance(task)
+    if len(recordings) > 1:
+        done = f"{len(recordings) - failed} of {len(recordings)} recordings done"
+        print_line(f"{done}, {failed} failed" if failed else done)
+    if failed:
+        raise typer.Exit(1)

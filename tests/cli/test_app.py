@@ -1,0 +1,34 @@
+import subprocess
+import sys
+
+import pytest
+
+from sbs_torch.cli._app import app
+from sbs_torch.pipelines import _evaluate
+
+
+@pytest.mark.parametrize("command", [[], *([c.callback.__name__] for c in app.registered_commands)])
+def test_every_help_has_an_example(sbs, command):
+    run = sbs(*command, "--help")
+    assert run.status == 0
+    assert "Example: sbs " in run.out
+
+
+def test_help_loads_no_heavy_library():
+    code = (
+        "import atexit, sys; from sbs_torch.cli import main;"
+        "atexit.register(lambda: print(*sys.modules)); main(['--help'])"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    loaded = set(run.stdout.splitlines()[-1].split())
+    assert "typer" in loaded
+    assert not loaded & {"torch", "numba", "scipy", "matplotlib", "music21", "mir_eval", "av"}
+
+
+def test_a_traceback_needs_debug(sbs, monkeypatch):
+    monkeypatch.setattr(_evaluate, "evaluate", lambda *paths: 1 / 0)
+    run = sbs("evaluate", "a", "b")
+    assert run.status == 1
+    assert run.err == "error: ZeroDivisionError: division by zero (--debug shows the traceback)\n"
+    with pytest.raises(ZeroDivisionError):
+        sbs("evaluate", "a", "b", "--debug")
