@@ -1,0 +1,159 @@
+"""The published model with what it leaves open, still with no trained weights."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from sbs_torch.models import _random
+from sbs_torch.models.beat_segmental._gibbs import (
+    Counts,
+    GibbsModel,
+    Parameters,
+    Residuals,
+    accept,
+    cell_totals,
+    log_cauchy,
+    semitone_cents,
+)
+from sbs_torch.models.beat_segmental._melody import REST, Melody
+from sbs_torch.models.beat_segmental._songs import Songs
+from sbs_torch.ops import BeatSegmental
+from sbs_torch.ops._lattices import within
+
+MAX_INTERVAL = 12
+"""The interval prior treats wider leaps like this one."""
+
+_DIATONIC = (0, 2, 4, 5, 7, 9, 11)
+_VOICED_IN_REST = math.log(0.003 / 2400)  # rarely, and then anywhere in two octaves of cents
+_REPEAT = 0.2  # the prior probability that a cell on the same pitch is a new note
+_UNVOICED_IN_NOTE = 0.4
+_HOLD, _STOP, _RESUME = 0.5, 0.08, 0.1  # per cell: keep a pitch, begin a rest, end a rest
+_OUT_OF_KEY = 0.1
+_TRANSITION_STRENGTH, _SHIFT_STRENGTH = 100.0, 1000.0  # the priors' worth in observations
+_LAG = 2  # frames by which a change of pitch trails the beat
+_ATTACK = 2.0
+_TUNING_STEP = 3.0  # cents
+
+
+class BayesModel(GibbsModel):
+    """Adds rests, repeated notes, a tuning offset, key-invariant priors and an emission weight.
+
+    The last state is the rest. Each row of the transition table has a Dirichlet prior that depends
+    only on the interval and on the place in a key, and the key is sampled too.
+    """
+
+    _scalars = ("motion_scale", "base_scale", "tuning")
+    interval_prior: Tensor
+    shift_prior: Tensor
+    tuning_prior: Tensor
+    in_key: Tensor
+
+    def __init__(self, *, max_shift: int = 3, emission_weight: float = 2.5) -> None:
+        super().__init__(max_shift, [[4.0, 2.0], [4.0, 0.2]], [100.0, 10.0])
+        self.emission_weight = emission_weight
+        size = torch.arange(-MAX_INTERVAL, MAX_INTERVAL + 1).abs()
+        interval = ((-size / 2.5).exp() + 0.01) * (size > 0)
+        self.register_buffer("interval_prior", interval / interval.sum())
+        shift = (-0.5 * (torch.arange(-max_shift, max_shift + 1) - _LAG).square()).softmax(0)
+        self.register_buffer("shift_prior", _SHIFT_STRENGTH * shift)
+        # Mean and deviation in cents. Singers are flat more often than sharp, which settles the
+        # semitone when a song lies halfway between two.
+        self.register_buffer("tuning_prior", torch.tensor([-15.0, 15.0]))
+        degrees = torch.tensor(
+            [1.0 if degree in _DIATONIC else _OUT_OF_KEY for degree in range(12)]
+        )
+        self.register_buffer("in_key", torch.stack([degrees.roll(key) for key in range(12)]))
+
+    def forward(self, songs: Songs, parameters: Parameters) -> BeatSegmental:
+        voiced = songs.voiced[..., None]
+        sung = log_cauchy(semitone_cents(songs), songs.motion, parameters)
+        note = torch.where(
+            voiced, sung + math.log(1 - _UNVOICED_IN_NOTE), math.log(_UNVOICED_IN_NOTE)
+        )
+        emission = torch.cat([note, torch.where(voiced, _VOICED_IN_REST, 0)], 2)
+        attack = self._attack(songs)
+        held = (1 - _REPEAT + _REPEAT * attack.exp()).log()
+        return BeatSegmental(
+            self.emission_weight * emission,
+            songs.boundaries,
+            parameters.transition,
+            parameters.shift[:, None] + held,
+            parameters.initial,
+            songs.lengths,
+            change=attack - held,
+        )
+
+    def _attack(self, songs: Songs) -> Tensor:
+        """[B, N+1, W]: the log likelihood ratio that a note starts, from the voice setting in."""
+        # Unvoiced at some time in the last 90 ms, and mostly voiced over the next 60 ms.
+        voiced = pad(songs.voiced.to(songs.pitch.dtype), (9, 6))[:, None]
+        before = avg_pool1d(voiced[..., :-6], 9, 1) < 1
+        after = avg_pool1d(voiced[..., 9:], 6, 1)
+        sets_in = (before & (after > 0.6) & (voiced[..., 13:-1] > 0))[:, 0]
+        shifts = torch.arange(-self.max_shift, self.max_shift + 1, device=voiced.device)
+        frame = (songs.boundaries[..., None] + shifts).clamp(0, sets_in.shape[1] - 1)
+        return _ATTACK * sets_in.gather(1, frame.flatten(1)).view_as(frame)
+
+    def _state_count(self, songs: Songs) -> int:
+        return int(songs.span.max()) + 1
+
+    def _concentration(self, songs: Songs, counts: Counts, generator: torch.Generator) -> Counts:
+        """The priors under a key that is drawn with the tables integrated out."""
+        state = torch.arange(int(songs.span.max()), device=songs.span.device)
+        known = within(songs.span, len(state))
+        pitches = (
+            self.in_key[:, (songs.lowest[:, None] + state) % 12].transpose(0, 1) * known[:, None]
+        )
+        step = (state - state[:, None]).clamp(-MAX_INTERVAL, MAX_INTERVAL) + MAX_INTERVAL
+        moves = _normalised(self.interval_prior[step] * pitches[:, :, None])  # [B, key, from, to]
+        from_note = pad(
+            (1 - _HOLD - _STOP) * moves + _HOLD * (state == state[:, None]), (0, 1), value=_STOP
+        )
+        from_rest = pad(_RESUME * _normalised(pitches), (0, 1), value=1 - _RESUME)[:, :, None]
+        rows = _TRANSITION_STRENGTH * torch.cat([from_note, from_rest], 2)
+        rows = rows * pad(known, (0, 1), value=True)[:, None, None]
+        evidence = _log_beta(rows + counts.transition[:, None]) - _log_beta(rows)
+        key = _random.categorical(evidence.sum(2), generator)
+        transition = rows[torch.arange(len(key), device=key.device), key]
+        return Counts(pad(known, (0, 1), value=True).to(rows.dtype), transition, self.shift_prior)
+
+    def _frame_weight(self, songs: Songs, cell: Tensor, state: Tensor) -> Tensor:
+        frame = torch.arange(cell.shape[1], device=cell.device)
+        last = songs.boundaries.gather(1, songs.lengths[:, None])
+        on_grid = ((frame >= songs.boundaries[:, :1]) & (frame < last)).to(songs.pitch.dtype)
+        sung = songs.voiced & (state < songs.span[:, None])
+        return self.emission_weight * sung / cell_totals(on_grid, cell, songs).gather(1, cell)
+
+    def _start(self, songs: Songs, generator: torch.Generator) -> Parameters:
+        """The tuning starts at the circular mean of the frames: its posterior has many modes."""
+        angle = 2 * math.pi * (songs.pitch - self.tuning_prior[0] / 100)
+        offset = torch.atan2(angle.sin().nansum(1), angle.cos().nansum(1)) * 50 / math.pi
+        return super()._start(songs, generator)._replace(tuning=self.tuning_prior[0] + offset)
+
+    def _move_scalars(
+        self, residuals: Residuals, parameters: Parameters, generator: torch.Generator
+    ) -> Parameters:
+        parameters = super()._move_scalars(residuals, parameters, generator)
+        current, (mean, deviation) = parameters.tuning, self.tuning_prior
+        value = current + _TUNING_STEP * _random.normal(current, generator)
+        odds = ((current - mean).square() - (value - mean).square()) / (2 * deviation.square())
+        return accept(residuals, parameters, parameters._replace(tuning=value), odds, generator)
+
+    def _melody(self, songs: Songs, states: Tensor, shifts: Tensor, confidence: Tensor) -> Melody:
+        sung = (states >= 0) & (states < songs.span[:, None])
+        attack = self._attack(songs).gather(2, shifts[..., None] + self.max_shift)[:, :-1, 0]
+        repeated = _REPEAT * attack.exp() > 1 - _REPEAT
+        return Melody(torch.where(sung, states + songs.lowest[:, None], REST), repeated, confidence)
+
+
+def _normalised(weights: Tensor) -> Tensor:
+    return weights / weights.sum(-1, keepdim=True).clamp(min=1e-12)
+
+
+def _log_beta(concentration: Tensor) -> Tensor:
+    """The Dirichlet normaliser of each row, over the entries that are not 0."""
+    return (
+        concentration.where(concentration > 0, 1).lgamma().sum(-1) - concentration.sum(-1).lgamma()
+    )

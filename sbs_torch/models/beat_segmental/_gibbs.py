@@ -1,0 +1,235 @@
+"""The blocked Gibbs and Metropolis–Hastings sampler that the untrained grid models share."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from sbs_torch.models import _random
+from sbs_torch.models._diagnostics import effective_sample_size, r_hat
+from sbs_torch.models.beat_segmental._melody import Melody
+from sbs_torch.models.beat_segmental._songs import Songs
+from sbs_torch.ops import BeatSegmental
+from sbs_torch.ops._beat_segmental import cell_of_frame
+from sbs_torch.ops._lattices import within
+
+
+class Parameters(NamedTuple):
+    """One draw per song. The tables are log probabilities and the scales are in cents."""
+
+    initial: Tensor  # π [B, K]
+    transition: Tensor  # A [B, K, K]
+    shift: Tensor  # ρ [B, W]
+    motion_scale: Tensor  # c [B]
+    base_scale: Tensor  # d [B]
+    tuning: Tensor  # [B]
+
+
+class Counts(NamedTuple):
+    """How often a path uses each entry of the tables."""
+
+    initial: Tensor
+    transition: Tensor
+    shift: Tensor
+
+
+class Residuals(NamedTuple):
+    """What the Cauchy density sees of a path, each [B, T]."""
+
+    cents: Tensor  # from the cell's semitone
+    motion: Tensor
+    weight: Tensor  # 0 for a frame that is unvoiced or in a rest
+
+    def log_likelihood(self, parameters: Parameters) -> Tensor:
+        density = log_cauchy(self.cents[..., None], self.motion, parameters)[..., 0]
+        return (self.weight * density).sum(1)
+
+
+class Posterior(NamedTuple):
+    best: Parameters
+    """Per song, the draw of highest marginal likelihood."""
+
+    draws: dict[str, Tensor]
+    """[B, chains, draws] of the scalar parameters and the log likelihood, after the burn-in."""
+
+    def r_hat(self) -> dict[str, Tensor]:
+        return {name: r_hat(draws) for name, draws in self.draws.items()}
+
+    def effective_sample_size(self) -> dict[str, Tensor]:
+        return {name: effective_sample_size(draws) for name, draws in self.draws.items()}
+
+
+def log_cauchy(cents: Tensor, motion: Tensor, parameters: Parameters) -> Tensor:
+    """The density of [B, T, K] deviations, at the scale λ = c·|Δx| + d."""
+    scale = (parameters.motion_scale[:, None] * motion + parameters.base_scale[:, None])[..., None]
+    scale = scale.clamp(min=1e-6)
+    squared = (cents - parameters.tuning[:, None, None]).square()
+    return (scale / math.pi).log() - (squared + scale.square()).log()
+
+
+def log_gamma(value: Tensor, shape: Tensor, rate: Tensor) -> Tensor:
+    return shape * rate.log() - shape.lgamma() + (shape - 1) * value.log() - rate * value
+
+
+class GibbsModel(nn.Module):
+    """Fits its parameters to each song by sampling, so it needs no training.
+
+    A subclass gives the lattice and the Dirichlet priors.
+    """
+
+    _scalars: tuple[str, ...] = ("motion_scale", "base_scale")
+    scale_prior: Tensor
+    proposal_rate: Tensor
+
+    def __init__(
+        self, max_shift: int, scale_prior: list[list[float]], proposal_rate: list[float]
+    ) -> None:
+        """``scale_prior`` is the Gamma (shape, rate) of c and of d; ``proposal_rate`` their γ."""
+        super().__init__()
+        if max_shift < 0:
+            raise ValueError(f"max_shift must not be negative, got {max_shift}")
+        self.max_shift = max_shift
+        self.register_buffer("scale_prior", torch.tensor(scale_prior))
+        self.register_buffer("proposal_rate", torch.tensor(proposal_rate))
+
+    def forward(self, songs: Songs, parameters: Parameters) -> BeatSegmental:
+        """The distribution over paths; its log partition is the marginal likelihood."""
+        raise NotImplementedError
+
+    def _concentration(self, songs: Songs, counts: Counts, generator: torch.Generator) -> Counts:
+        raise NotImplementedError
+
+    def _state_count(self, songs: Songs) -> int:
+        return int(songs.span.max())
+
+    def _frame_weight(self, songs: Songs, cell: Tensor, state: Tensor) -> Tensor:
+        """[B, T]: the power to which each frame's Cauchy density is raised, given a path."""
+        raise NotImplementedError
+
+    def _melody(self, songs: Songs, states: Tensor, shifts: Tensor, confidence: Tensor) -> Melody:
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def fit(
+        self, songs: Songs, *, generator: torch.Generator, sweeps: int = 50, chains: int = 2
+    ) -> Posterior:
+        """Sample all chains of all songs as one batch. The first half of the sweeps is burn-in."""
+        if sweeps < 1 or chains < 1:
+            raise ValueError(f"sweeps and chains must be positive, got {sweeps} and {chains}")
+        runs = songs.repeat(chains)
+        best = parameters = self._start(runs, generator)
+        highest = torch.full_like(best.tuning, -torch.inf)
+        history = []
+        for _ in range(sweeps):
+            following, likelihood = self._sweep(runs, parameters, generator)
+            history.append([likelihood, *(getattr(parameters, name) for name in self._scalars)])
+            best = _select(likelihood > highest, parameters, best)
+            highest, parameters = highest.maximum(likelihood), following
+        winner = highest.view(-1, chains).argmax(1)
+        winner = winner + chains * torch.arange(len(winner), device=winner.device)
+        kept = (torch.stack(x, 1) for x in zip(*history[sweeps // 2 :], strict=True))
+        names = ("log_likelihood", *self._scalars)
+        draws = {name: x.unflatten(0, (-1, chains)) for name, x in zip(names, kept, strict=True)}
+        return Posterior(Parameters(*(field[winner] for field in best)), draws)
+
+    @torch.no_grad()
+    def decode(self, songs: Songs, parameters: Parameters) -> Melody:
+        """The Viterbi melody under one draw."""
+        lattice = self(songs, parameters)
+        path = lattice.viterbi()
+        confidence = lattice.marginals().states.gather(2, path.states.clamp(min=0)[..., None])
+        return self._melody(songs, path.states, path.shifts, confidence[..., 0])
+
+    def transcribe(self, songs: Songs, *, generator: torch.Generator) -> Melody:
+        """``fit`` with its defaults, then ``decode`` with the best draw."""
+        return self.decode(songs, self.fit(songs, generator=generator).best)
+
+    def _start(self, songs: Songs, generator: torch.Generator) -> Parameters:
+        """A draw from the prior."""
+        batch, states = len(songs.lengths), self._state_count(songs)
+        shapes = (states,), (states, states), (2 * self.max_shift + 1,)
+        nothing = Counts(*(songs.pitch.new_zeros(batch, *shape) for shape in shapes))
+        shape, rate = self.scale_prior.unbind(1)
+        scales = _random.gamma(shape.expand(batch, 2), rate, generator)
+        tables = self._draw_tables(songs, nothing, generator)
+        return Parameters(*tables, scales[:, 0], scales[:, 1], scales.new_zeros(batch))
+
+    def _sweep(
+        self, songs: Songs, parameters: Parameters, generator: torch.Generator
+    ) -> tuple[Parameters, Tensor]:
+        """The next draw, and the marginal likelihood of the one given."""
+        (states, shifts), likelihood = self(songs, parameters)._draw(generator)
+        counts = self._count(songs, states, shifts)
+        parameters = Parameters(*self._draw_tables(songs, counts, generator), *parameters[3:])
+        residuals = self._residuals(songs, states, shifts)
+        return self._move_scalars(residuals, parameters, generator), likelihood
+
+    def _count(self, songs: Songs, states: Tensor, shifts: Tensor) -> Counts:
+        size = self._state_count(songs)
+        inner = within(songs.lengths, states.shape[1])[:, 1:].to(songs.pitch.dtype)
+        states = states.clamp(min=0)
+
+        def tally(bins: int, index: Tensor, weight: Tensor) -> Tensor:
+            return weight.new_zeros(len(index), bins).scatter_add(1, index, weight)
+
+        moves = tally(size * size, states[:, :-1] * size + states[:, 1:], inner)
+        return Counts(
+            tally(size, states[:, :1], inner.new_ones(len(states), 1)),
+            moves.unflatten(1, (size, size)),
+            tally(2 * self.max_shift + 1, shifts[:, 1:-1] + self.max_shift, inner),
+        )
+
+    def _draw_tables(self, songs: Songs, counts: Counts, generator: torch.Generator) -> Counts:
+        prior = self._concentration(songs, counts, generator)
+        posterior = (a + n for a, n in zip(prior, counts, strict=True))
+        return Counts(*(_random.log_dirichlet(table, generator) for table in posterior))
+
+    def _residuals(self, songs: Songs, states: Tensor, shifts: Tensor) -> Residuals:
+        cell = cell_of_frame(songs.boundaries + shifts, songs.lengths, songs.pitch.shape[1])
+        state = states.gather(1, cell)
+        cents = 100 * (songs.pitch - songs.lowest[:, None] - state).nan_to_num()
+        return Residuals(cents, songs.motion, self._frame_weight(songs, cell, state))
+
+    def _move_scalars(
+        self, residuals: Residuals, parameters: Parameters, generator: torch.Generator
+    ) -> Parameters:
+        """One step for c and then one for d, proposing from Gamma(γ · current, γ)."""
+        for name, prior, rate in zip(
+            ("motion_scale", "base_scale"), self.scale_prior, self.proposal_rate, strict=True
+        ):
+            current = getattr(parameters, name)
+            value = _random.gamma(rate * current, rate, generator)
+            odds = log_gamma(value, *prior) - log_gamma(current, *prior)
+            odds += log_gamma(current, rate * value, rate) - log_gamma(value, rate * current, rate)
+            proposal = parameters._replace(**{name: value})
+            parameters = accept(residuals, parameters, proposal, odds, generator)
+        return parameters
+
+
+def accept(
+    residuals: Residuals,
+    current: Parameters,
+    proposal: Parameters,
+    log_odds: Tensor,
+    generator: torch.Generator,
+) -> Parameters:
+    """A Metropolis–Hastings decision; ``log_odds`` holds the prior and Hastings ratios."""
+    log_odds = log_odds + residuals.log_likelihood(proposal) - residuals.log_likelihood(current)
+    return _select(_random.uniform(log_odds, generator).log() < log_odds, proposal, current)
+
+
+def cell_totals(values: Tensor, cell: Tensor, songs: Songs) -> Tensor:
+    """[B, N]: the sum of [B, T] values over the frames of each cell."""
+    return values.new_zeros(len(cell), songs.boundaries.shape[1] - 1).scatter_add(1, cell, values)
+
+
+def semitone_cents(songs: Songs) -> Tensor:
+    """[B, T, K]: how far each frame lies above each state's semitone."""
+    states = torch.arange(int(songs.span.max()), device=songs.pitch.device)
+    return 100 * (songs.pitch - songs.lowest[:, None]).nan_to_num()[..., None] - 100.0 * states
+
+
+def _select(mask: Tensor, chosen: Parameters, other: Parameters) -> Parameters:
+    pairs = zip(chosen, other, strict=True)
+    return Parameters(*(torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
