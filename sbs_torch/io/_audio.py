@@ -53,26 +53,37 @@ def _open_sndfile(path: Path) -> soundfile.SoundFile | None:
     try:
         file = soundfile.SoundFile(path)
     except (soundfile.LibsndfileError, UnicodeEncodeError):
+        _check_whole(path, log="")
         return None
     if 0 < file.frames < _UNKNOWN_FRAMES:
         return file
-    try:
-        _check_header(path, file.extra_info)
-    finally:
-        file.close()
+    with file:
+        _check_whole(path, file.extra_info)
     return None
 
 
-def _check_header(path: Path, log: str) -> None:
-    """libsndfile reads a file that was cut short without complaint, but notes it in its log."""
+def _check_whole(path: Path, log: str) -> None:
+    """Both decoders read a file that was cut short without complaint; libsndfile may log it."""
     cut = any(int(have) + 8 < int(say) < _UNKNOWN_BYTES for say, have in _SHORT_CHUNK.findall(log))
-    if cut or re.search("lacks an end.of.stream|without an end.of.stream", log, re.I):
+    if cut or _ends_inside_ogg_page(path):
         raise InputError(f"{path}: the audio is truncated: the file ends before the recording does")
+
+
+def _ends_inside_ogg_page(path: Path) -> bool:
+    """The end-of-stream flag is no test, because live recorders leave it out of whole files."""
+    with path.open("rb") as file:
+        if file.read(4) != b"OggS":
+            return False
+        file.seek(max(path.stat().st_size - 2**16, 0))  # no page is longer
+        tail = file.read()
+    page = tail[max(tail.rfind(b"OggS\0"), 0) :]
+    # A page is 27 bytes of header, then its segments' lengths, then the segments.
+    return len(page) < 27 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]])
 
 
 def _read_sndfile(path: Path, file: soundfile.SoundFile) -> tuple[np.ndarray, int]:
     with file:
-        _check_header(path, file.extra_info)
+        _check_whole(path, file.extra_info)
         rate, stated = file.samplerate, file.frames
         _check_size(path, stated, file.channels, rate)
         try:
