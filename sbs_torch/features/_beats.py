@@ -1,7 +1,8 @@
 """A beat grid from onset strength, for recordings that come without one.
 
 The tempo is followed through a local autocorrelation, and beats are then placed by dynamic
-programming, after Ellis (2007). Everything here is NumPy on one recording, at 10 ms a frame.
+programming, after Ellis (2007). A melody alone often syncopates, so an even grid wins if it fits
+nearly as well. Everything here is NumPy on one recording, at 10 ms a frame.
 """
 
 import numpy as np
@@ -9,13 +10,15 @@ import numpy as np
 from sbs_torch._values import HOP, Beats, Notes
 
 _USUAL_BPM = 110.0
-_TEMPO_SPREAD = 0.6  # octaves
+_TEMPO_SPREAD = 0.8  # octaves
 _PERIODS = 60 / HOP / np.geomspace(200, 50, 241)
 _MULTIPLES = (0.5, 1, 2, 3, 4, 8)
 _TEMPO_STEP = 200  # frames between tempo estimates
 _TEMPO_REACH = 800
 _TEMPO_CHANGE_COST = 12.0  # per octave
-_TIGHTNESS = 400.0
+_TIGHTNESS = 4000.0
+_STEADY_ENOUGH = 0.75  # of the free beats' fit, for an even grid to be preferred
+_OFFBEAT = 0.5  # the worth of an onset midway between beats
 _ONSET_SPREAD = 2.5  # frames
 _TRIPLE_MARGIN = 1.5  # how much clearer an accent must be to overrule 4/4
 
@@ -37,6 +40,9 @@ def track_beats(onset_strength: np.ndarray) -> Beats:
         return beats_at_tempo(onset_strength, _USUAL_BPM)
     period = _local_period(strength)
     frames = _place_beats(strength / strength.std(), period)
+    steady = _steady_grid(strength, float(np.median(period)) * np.linspace(0.985, 1.015, 301))
+    if _fit(strength, steady) > _STEADY_ENOUGH * _fit(strength, frames):
+        return _with_bars(steady, strength)
     before = np.arange(frames[0] - period[0], 0, -period[0])[::-1]
     after = np.arange(frames[-1], len(strength) - 1 + period[-1], period[-1])[1:]
     return _with_bars(np.concatenate([before, frames, after]), strength)
@@ -47,14 +53,28 @@ def beats_at_tempo(onset_strength: np.ndarray, bpm: float) -> Beats:
     if not 10 <= bpm <= 1000:
         raise ValueError(f"the tempo must be from 10 to 1000 beats a minute, not {bpm}")
     strength = _smoothed(onset_strength)
-    period = 60 / HOP / bpm
-    grid = np.arange(max(2, np.ceil(len(strength) / period) + 1)) * period
-    phases = np.arange(0, period, 0.5)[:, None]
-    fit = _at(strength, phases + grid) + 0.5 * _at(strength, phases + grid + period / 2)
-    frames = phases[fit.sum(1).argmax()] + grid
-    return _with_bars(
-        frames[: max(2, int(np.searchsorted(frames, len(strength) - 1)) + 1)], strength
-    )
+    return _with_bars(_steady_grid(strength, np.array([60 / HOP / bpm])), strength)
+
+
+def _steady_grid(strength: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The even grid, of one of these periods, on which onsets gather most."""
+    frames = np.flatnonzero(strength)
+    weights = strength[frames]
+    bins = 2 * round(periods[0])
+    best = []
+    for period in periods:
+        folded = np.bincount((frames * (bins / period) + 0.5).astype(int) % bins, weights, bins)
+        folded = folded + np.roll(folded, 1) + np.roll(folded, -1)
+        fit = folded + _OFFBEAT * np.roll(folded, bins // 2)
+        best.append((fit.max(), period, fit.argmax() / bins))
+    _, period, phase = max(best)
+    count = max(2, int(np.ceil((len(strength) - 1) / period - phase)) + 1)
+    return (phase + np.arange(count)) * period
+
+
+def _fit(strength: np.ndarray, frames: np.ndarray) -> float:
+    offbeats = (frames[1:] + frames[:-1]) / 2
+    return float(_at(strength, frames).sum() + _OFFBEAT * _at(strength, offbeats).sum())
 
 
 def _smoothed(onset_strength: np.ndarray) -> np.ndarray:
@@ -98,7 +118,7 @@ def _local_period(strength: np.ndarray) -> np.ndarray:
 
 def _place_beats(strength: np.ndarray, period: np.ndarray) -> np.ndarray:
     frames = np.arange(len(strength))
-    score = strength + 0.5 * _at(strength, frames + period / 2)
+    score = strength + _OFFBEAT * _at(strength, frames + period / 2)
     previous = np.full(len(strength), -1)
     step = int(0.75 * period.min())  # frames this close cannot precede one another
     gaps = np.arange(step, int(1.3 * period.max()) + 1)

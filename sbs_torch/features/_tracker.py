@@ -37,15 +37,14 @@ class PitchTracker(nn.Module, ABC):
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> PitchFrames:
         """Track ``waveform`` [B,N] at 16 kHz, whose items are ``lengths`` [B] samples long.
 
-        There are ``N // 160 + 1`` frames. Those past an item's end are unvoiced and silent, and so
-        far as pitch goes, so are those 40 dB below the loudest frame within five seconds.
+        There are ``N // 160 + 1`` frames. Those past an item's end are unvoiced and silent. A
+        frame 40 dB below the loudest within five seconds is unvoiced too.
         """
         lengths = _checked_lengths(waveform, lengths)
         if waveform.shape[1] == 0:
             waveform = waveform.new_zeros(len(waveform), 1)
-        with torch.autocast(waveform.device.type, enabled=False):
-            frequency, aperiodicity = self.estimate(waveform, lengths)
-            power = frame_power(waveform, lengths)
+        frequency, aperiodicity = self.estimate(waveform, lengths)
+        power = frame_power(waveform, lengths)
         centre = torch.arange(power.shape[1], device=power.device) * HOP_SAMPLES
         power = power.masked_fill(centre > lengths[:, None], SILENCE_DB)
         silent = power < _AUDIBLE_DB

@@ -15,7 +15,7 @@ _WINDOW = 720
 _FFT = 1024  # at least _WINDOW + LAGS, so that no correlation wraps round
 _SMOOTHING = (1, 6, 15, 20, 15, 6, 1)  # a low-pass at 1.7 kHz: dips become wide enough to sample
 _CANDIDATES = 4
-_COST_PER_OCTAVE_DOWN = 0.06
+_COST_PER_OCTAVE_DOWN = 0.08
 _COST_OF_LEAVING_CONTEXT = 0.15
 _CONTEXT_REACH = 12
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from sbs_torch._values import Notes
+from sbs_torch._values import HOP, Notes
 from sbs_torch.features._framing import neighbours
 from sbs_torch.features._tracker import PitchFrames
 from sbs_torch.models.free_time._evidence import Cues, measure_cues
@@ -25,25 +25,27 @@ class _Weights:
 
     voiced: float = 1.0
     unvoiced: float = 1.5
-    noise: float = 2.0
-    dip: float = 0.15
-    fade: float = 0.12
+    noise: float = 1.8
+    dip: float = 0.09
+    fade: float = 0.07
     fade_free: float = 6.0
     faint: float = 0.1
-    faint_free: float = 18.0
+    faint_free: float = 24.0
     pitch_weight: float = 0.6
     pitch_scale: float = 0.6
     pitch_motion: float = 2.0
-    pitch_most: float = 1.5
+    pitch_most: float = 0.94
     centre_share: float = 0.5
-    note: float = 8.0
+    note: float = 7.0
     short: float = 4.0
     rest: float = 1.0
     legato: float = 1.0
-    rise: float = 0.4
+    rise: float = 0.16
     rise_most: float = 12.0
-    fall: float = 0.1
-    roughness: float = 1.0
+    attack: float = 0.55
+    attack_most: float = 6.0
+    fall: float = 0.16
+    roughness: float = 0.24
     start_motion: float = 1.0
 
 
@@ -58,7 +60,16 @@ class FreeTimeBayes(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._audio_weights = _Weights()
-        self._table_weights = _Weights()
+        self._table_weights = _Weights(
+            voiced=0.62,
+            unvoiced=6.0,
+            pitch_most=1.5,
+            centre_share=0.3,
+            note=2.6,
+            short=2.5,
+            legato=1.6,
+            start_motion=0.6,
+        )
 
     @torch.no_grad()
     def transcribe(self, frames: PitchFrames) -> Notes:
@@ -79,7 +90,11 @@ class FreeTimeBayes(nn.Module):
             best = chain.viterbi()
             states[piece], starts[piece] = best[0][0], best[1][0]
             start_marginals[piece] = chain.marginals()[1][0]
-        return path_to_notes(states, starts, start_marginals, state_pitch, cues.pitch)
+        notes = path_to_notes(states, starts, start_marginals, state_pitch, cues.pitch)
+        if frames.power is None:
+            return notes
+        # A frame's window hears a vowel set in before its centre gets there.
+        return replace(notes, onset=notes.onset + HOP, offset=notes.offset + HOP)
 
 
 def _state_pitches(pitch: Tensor) -> Tensor:
@@ -116,6 +131,7 @@ def _chain(cues: Cues, state_pitch: Tensor, weights: _Weights) -> SemiMarkov:
 
     start = (
         weights.rise * cues.rise.clamp(-weights.rise_most, weights.rise_most)
+        + weights.attack * cues.attack.clamp(0, weights.attack_most)
         + weights.roughness * cues.roughness.clamp(0, 3)
         + weights.start_motion * cues.motion.clamp_max(0.5)
         - weights.note

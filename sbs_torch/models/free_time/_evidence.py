@@ -28,8 +28,10 @@ class Cues(NamedTuple):
     """Decibels under the loudest frame of the phrase."""
     rise: Tensor
     """Decibels gained across the boundary before the frame."""
+    attack: Tensor
+    """The rise against the usual rise nearby: a small one counts in an even voice."""
     fall: Tensor
-    """Decibels lost across the boundary after the frame."""
+    """Decibels lost on the way into the frame."""
     roughness: Tensor
     """How far aperiodicity has just fallen, in nepers: a change of sound at one loudness."""
 
@@ -39,7 +41,7 @@ def measure_cues(frames: PitchFrames) -> Cues:
     voiced = (frequency > 0) & frequency.isfinite()
     pitch = (69 + 12 * (frequency / 440).log2()).masked_fill(~voiced, torch.nan)
     motion = ((_shifted(pitch, 1) - _shifted(pitch, -1)).abs() / 2).nan_to_num(0)
-    noise = dip = fade = faint = rise = fall = roughness = torch.zeros_like(pitch)
+    noise = dip = fade = faint = rise = attack = fall = roughness = torch.zeros_like(pitch)
     if frames.aperiodicity is not None:
         noise = frames.aperiodicity.float()
         level = (noise + 0.01).log()
@@ -52,9 +54,11 @@ def measure_cues(frames: PitchFrames) -> Cues:
         fade = (neighbours(sung, 20, SILENCE_DB).amax(-1) - power).clamp_min(0)
         faint = (neighbours(sung, 300, SILENCE_DB).amax(-1) - power).clamp_min(0)
         rise = _shifted(power, 2) - _shifted(power, -2)
-        fall = _shifted(power, -1) - _shifted(power, 3)
+        usual = neighbours(rise.abs().masked_fill(~voiced, torch.nan), 40, torch.nan).nanmedian(-1)
+        attack = rise / (usual.values.nan_to_num(1) + 0.3)
+        fall = _shifted(power, -2) - _shifted(power, 1)
     centre = without_vibrato(pitch)
-    return Cues(pitch, centre, motion, noise, dip, fade, faint, rise, fall, roughness)
+    return Cues(pitch, centre, motion, noise, dip, fade, faint, rise, attack, fall, roughness)
 
 
 def without_vibrato(pitch: Tensor, reach: int = 9) -> Tensor:
