@@ -1,6 +1,8 @@
+import os
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=40, database=None)
@@ -13,3 +15,8 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the development data is not beside this checkout")
     return folder
+
+
+def pytest_configure():
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        torch.set_num_threads(1)  # the workers already fill the cores

@@ -2,16 +2,14 @@
 
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from sbs_torch._values import InputError
 from sbs_torch.cli._console import print_error
-from sbs_torch.cli._demo import demo
-from sbs_torch.cli._evaluate import evaluate
 from sbs_torch.cli._options import Debug
-from sbs_torch.cli._transcribe import transcribe
 from sbs_torch.pipelines._batch import describe
 
 app = typer.Typer(
@@ -21,8 +19,8 @@ app = typer.Typer(
     rich_markup_mode="rich",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (transcribe, evaluate, demo):
-    app.command()(command)
+for name in ("transcribe", "evaluate", "demo"):
+    app.command()(getattr(import_module(f"sbs_torch.cli._{name}"), name))
 
 
 def _print_version(wanted: bool) -> None:

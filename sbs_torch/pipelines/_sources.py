@@ -39,7 +39,7 @@ def read_source(
     if sample_rate is None:
         raise InputError("a waveform needs its sample_rate")
     if isinstance(source, np.ndarray):
-        source = torch.from_numpy(np.require(source, np.float32, "CW"))
+        source = torch.from_numpy(np.require(source, np.float32, ["C", "W"]))
     waveform = source.detach().to(device, torch.float32)
     if waveform.ndim == 2 and min(waveform.shape) <= 2:
         waveform = waveform.mean(int(waveform.shape[1] < waveform.shape[0]))

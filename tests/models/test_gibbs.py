@@ -11,7 +11,13 @@ from sbs_torch.models import _random
 from sbs_torch.models._diagnostics import effective_sample_size, r_hat
 from sbs_torch.models.beat_segmental import BayesModel, PaperModel, Songs
 from sbs_torch.models.beat_segmental._gibbs import Counts
-from sbs_torch.ops import HMM
+from sbs_torch.ops import HMM, backends
+
+
+@pytest.fixture
+def batched_backend(monkeypatch):
+    """Thousands of tiny songs run faster as one batch than item by item."""
+    monkeypatch.setattr(backends, "_DEVICES", {"reference": None})
 
 
 def grid_songs(pitch, size, span):
@@ -55,12 +61,12 @@ def joint_distribution_p_values(model):
     return {name: stats.kstest(x, law.cdf).pvalue for name, (x, law) in expected.items()}
 
 
-def test_sweeps_keep_the_joint_distribution():
+def test_sweeps_keep_the_joint_distribution(batched_backend):
     p_values = joint_distribution_p_values(PaperModel(max_shift=1))
     assert min(p_values.values()) > 0.002, p_values
 
 
-def test_the_joint_distribution_test_catches_a_wrong_count():
+def test_the_joint_distribution_test_catches_a_wrong_count(batched_backend):
     class CountsTheEnds(PaperModel):
         def _count(self, *path):
             counts = super()._count(*path)
@@ -99,7 +105,7 @@ def test_the_generator_alone_decides_the_draws():
 
 
 def test_dirichlet_draws_with_small_and_zero_concentrations():
-    concentration = torch.tensor([0.3, 0.0, 2.0, 1e-4]).expand(4000, -1)
+    concentration = torch.tensor([0.3, 0.0, 2.0, 1e-4]).expand(200_000, -1)
     draws = _random.log_dirichlet(concentration, torch.Generator().manual_seed(0))
     assert draws.isfinite().all(0).tolist() == [True, False, True, True]
     assert stats.kstest(draws[:, 0].exp(), stats.beta(0.3, 2).cdf).pvalue > 0.01

@@ -12,6 +12,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},  # never "ninf": -inf is an ordinary score here
 }
+_intrinsic: Any = intrinsic  # its signature is the typing function's, not the call's
 kernel = njit(**_OPTIONS)
 inline = njit(forceinline=True, **_OPTIONS)
 
@@ -24,7 +25,7 @@ CUTOFF = -345.0
 _LN2 = 0.6931471805599453
 
 
-@intrinsic
+@_intrinsic
 def _as_float(context: Any, bits: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(types.float64))
@@ -32,7 +33,7 @@ def _as_float(context: Any, bits: Any) -> Any:
     return types.float64(types.int64), build
 
 
-@intrinsic
+@_intrinsic
 def _as_bits(context: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(types.int64))

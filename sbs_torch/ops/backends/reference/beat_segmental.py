@@ -111,7 +111,7 @@ def backward(lattice: BeatLattice, messages: Tensor) -> list[Tensor]:
         flow = shares(messages[:, LEAVE, cell, :, :, None] + away[:, None], 2) * changed[:, :, None]
         moves += flow.sum(1) + stayed.sum(1).diag_embed()
         changes[:, cell + 1] = changed.sum(2)
-        leaving = only(cell == lattice.lengths - 1, last, flow.sum(3) + stayed)
+        leaving = only(lattice.lengths - 1 == cell, last, flow.sum(3) + stayed)
         leaving = leaving / leaving.sum((1, 2), keepdim=True).clamp(min=0.5)
         states[:, cell], shifts[:, cell + 1] = leaving.sum(1), leaving.sum(2)
         mass = shares(messages[:, ENTER, cell, :, None] + cells.scores(cell), 1) * leaving[:, None]
@@ -129,7 +129,7 @@ def trace(lattice: BeatLattice, messages: Tensor, noise: Tensor | None) -> Tenso
     path = lengths.new_empty(lattice.path_shape())
     state, shift = torch.zeros_like(lengths), torch.zeros_like(lengths)
     for cell in reversed(range(path.shape[1])):
-        final = cell == lengths - 1
+        final = lengths - 1 == cell
         shift = torch.where(final, len(cells.shifts) // 2, shift)
         change = lattice.change[item, cell + 1, shift, None]
         moves = lattice.transition[item, :, state] + only(every_state != state[:, None], change)
@@ -137,7 +137,7 @@ def trace(lattice: BeatLattice, messages: Tensor, noise: Tensor | None) -> Tenso
         state = choose(leaving, uniform_at(noise, cell, 0))
         entering = messages[item, ENTER, cell, :, state] + cells.scores(cell)[item, :, shift, state]
         shift = choose(entering, uniform_at(noise, cell, 1))
-        path[:, cell] = only(cell < lengths, torch.stack([state, shift], 1), -1)
+        path[:, cell] = only(lengths > cell, torch.stack([state, shift], 1), -1)
     return path
 
 

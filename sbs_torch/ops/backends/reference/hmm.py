@@ -45,7 +45,7 @@ def backward(lattice: HMMLattice, messages: Tensor) -> list[Tensor]:
             moves[:, min(frame, moves.shape[1] - 1)] += flow
             posterior = torch.zeros_like(last).scatter_add(1, targets, flow.flatten(1))
             posterior = posterior / posterior.sum(1, keepdim=True).clamp(min=0.5)
-        occupancy[:, frame] = posterior = only(frame == lengths - 1, last, posterior)
+        occupancy[:, frame] = posterior = only(lengths - 1 == frame, last, posterior)
     return [occupancy, moves, posterior.contiguous()]
 
 
@@ -59,7 +59,7 @@ def trace(lattice: HMMLattice, messages: Tensor, noise: Tensor | None) -> Tensor
             moves = moves_into(lattice, frame, state[:, None])[:, 0]
             options = options + only(frame < lengths - 1, moves)
         state = choose(options, uniform_at(noise, frame, 0))
-        path[:, frame, 0] = only(frame < lengths, state, -1)
+        path[:, frame, 0] = only(lengths > frame, state, -1)
     return path
 
 

@@ -52,7 +52,7 @@ def backward(lattice: SemiMarkovLattice, messages: Tensor) -> list[Tensor]:
     last = shares(_last(lattice, messages), 1)
     ending, long = torch.zeros_like(last), torch.zeros_like(last)
     for frame in reversed(range(occupancy.shape[1])):
-        ends[:, frame] = ending = only(frame == lattice.lengths - 1, last, ending)
+        ends[:, frame] = ending = only(lattice.lengths - 1 == frame, last, ending)
         options = _options(lattice, messages, frame)
         mass = shares(options + duration, 1) * ending[:, None]
         durations += mass[:, :-1]
@@ -83,7 +83,7 @@ def trace(lattice: SemiMarkovLattice, messages: Tensor, noise: Tensor | None) ->
     path = lengths.new_empty(lattice.path_shape())
     state, age = torch.zeros_like(lengths), torch.zeros_like(lengths)
     for frame in reversed(range(path.shape[1])):
-        final = frame == lengths - 1
+        final = lengths - 1 == frame
         ending = final | (age == 0)
         leaving = messages[:, LEAVE, frame] + only(~final, lattice.transition[item, :, state])
         state = torch.where(ending, choose(leaving, uniform_at(noise, frame, 0)), state)
@@ -92,7 +92,7 @@ def trace(lattice: SemiMarkovLattice, messages: Tensor, noise: Tensor | None) ->
         carried = longest - 1 + choose(options[:, -2:], uniform)
         age = torch.where(age == longest, carried, age - 1)
         age = torch.where(ending, choose(options + duration[item, :, state], uniform), age)
-        path[:, frame] = only(frame < lengths, torch.stack([state, (age == 0).long()], 1), -1)
+        path[:, frame] = only(lengths > frame, torch.stack([state, (age == 0).long()], 1), -1)
     return path
 
 
