@@ -29,5 +29,9 @@ Seed = Annotated[
     int,
     typer.Option("--seed", metavar="N", min=0, help="The same seed gives the same result."),
 ]
+Singer = Annotated[
+    Path | None,
+    typer.Option("--singer", metavar="NAME.json", help="A singer's profile, from sbs adapt."),
+]
 Plot = Annotated[bool, typer.Option("--plot", help="Also draw each result as X.png.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]

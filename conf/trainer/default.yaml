@@ -1,0 +1,14 @@
+_target_: lightning.Trainer
+accelerator: auto
+devices: 1
+num_nodes: 1
+strategy: auto
+precision: 32-true
+max_epochs: 10
+check_val_every_n_epoch: 1
+gradient_clip_val: null
+log_every_n_steps: 10
+enable_progress_bar: true
+enable_model_summary: false
+num_sanity_val_steps: 0
+use_distributed_sampler: false

@@ -1,0 +1,1 @@
+"""Private: the Lightning modules and data modules behind ``sbs train``."""
