@@ -1,0 +1,86 @@
+"""What is known of one singer, and the priors that it gives the other models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sbs_torch.models.beat_segmental import BayesModel
+from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.singer._traits import (
+    MAX_SHIFT,
+    MOVES,
+    SECTIONS,
+    SHIFTS,
+    TUNING,
+    Population,
+    with_unison,
+)
+
+
+class Heard(NamedTuple):
+    """How much singing a profile rests on."""
+
+    takes: int = 0
+    with_beats: int = 0
+    with_scores: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A singer's traits, with the population that they were shrunk toward.
+
+    Get one from ``adapt`` or ``load_profile``. A population's own profile is that of a singer
+    of whom nothing has been heard.
+    """
+
+    name: str
+    heard: Heard
+    intervals: IntervalStatistics
+    """How the singer sings each written interval."""
+
+    _mean: Tensor
+    _deviation: Tensor  # of the posterior
+    _population: Population
+
+    def population(self) -> Profile:
+        """The profile of an unknown singer from the same population."""
+        mean, between, _ = self._population
+        unknown = IntervalStatistics.population()
+        return Profile("population", Heard(), unknown, mean, between, self._population)
+
+    def interval_log_ratio(self) -> Tensor:
+        """[25]: log of the singer's over the population's probability of each written move.
+
+        The moves are -12 to 12 semitones, and the centre is 0.
+        """
+        return with_unison(self._log_ratio(MOVES), 0.0)
+
+    def shift_log_ratio(self, max_shift: int) -> Tensor:
+        """[2 · max_shift + 1]: the same for onset shifts, in frames; flat beyond 50 ms."""
+        shifts = torch.arange(-max_shift, max_shift + 1).clamp(-MAX_SHIFT, MAX_SHIFT)
+        return self._log_ratio(SHIFTS)[shifts + MAX_SHIFT]
+
+    def bayes_model(self) -> BayesModel:
+        """The ``bayes`` grid model, with priors that expect another take by this singer."""
+        model, spread = BayesModel(), self._next_take().stddev
+        model.interval_prior = with_unison(self._mean[MOVES].softmax(0), 0.0)
+        tilted = model.shift_prior * self.shift_log_ratio(model.max_shift).exp()
+        model.shift_prior = tilted * model.shift_prior.sum() / tilted.sum()
+        # The Gamma whose logarithm has about this mean and spread.
+        shape = spread[SECTIONS["scales"]] ** -2 + 0.5
+        rate = (shape.digamma() - self._mean[SECTIONS["scales"]]).exp()
+        model.scale_prior = torch.stack([shape, rate], 1)
+        model.tuning_prior = torch.stack([self._mean[TUNING], spread[TUNING]])
+        return model
+
+    def _next_take(self) -> torch.distributions.Normal:
+        return torch.distributions.Normal(
+            self._mean, self._deviation.hypot(self._population.within)
+        )
+
+    def _log_ratio(self, table: slice) -> Tensor:
+        return self._mean[table].log_softmax(0) - self._population.mean[table].log_softmax(0)

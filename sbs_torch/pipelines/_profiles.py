@@ -1,0 +1,73 @@
+"""Singers' profiles to and from their files."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbs_torch._values import InputError
+from sbs_torch.io._profiles import read_profile, write_profile
+from sbs_torch.io._weights import BUNDLED
+from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.singer._profile import Heard, Profile
+from sbs_torch.models.singer._traits import SECTIONS, Population
+
+POPULATION = BUNDLED / "population.json"
+
+_ROWS = ("mean", "deviation", "population_mean", "between_singers", "between_takes")
+_LIMITS = {"moves": 30.0, "onset_shifts": 30.0, "scales": 10.0, "tuning": 200.0}
+_LEAST_SPREAD = 1e-4
+
+
+def load_profile(path: str | os.PathLike[str]) -> Profile:
+    """Read what ``sbs adapt`` or ``sbs train`` wrote. Sections of later releases are passed over.
+
+    Raises:
+        InputError: the file is missing, damaged, not a profile, or from a newer release.
+    """
+    document = read_profile(Path(path))
+    try:
+        name, sections = _field(document, "name", str), _field(document, "sections", dict)
+        heard = Heard(*(_field(_field(document, "heard", dict), n, int) for n in Heard._fields))
+        if not 0 <= min(heard) <= max(heard) == heard.takes:
+            raise ValueError("the counts in 'heard' do not fit together")
+        mean, deviation, *population = (
+            torch.cat([_row(sections, section, row) for section in SECTIONS]) for row in _ROWS
+        )
+        intervals = IntervalStatistics.from_json(_field(sections, "sung_intervals", dict))
+    except (ValueError, KeyError, TypeError, OverflowError) as error:
+        raise InputError(f"{path}: the profile is damaged; {error}") from error
+    return Profile(name, heard, intervals, mean, deviation, Population(*population))
+
+
+def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
+    """Write a profile. An existing file is replaced only if it is a profile too."""
+    rows = dict(zip(_ROWS, (profile._mean, profile._deviation, *profile._population), strict=True))
+    sections: dict[str, Any] = {
+        section: {row: [round(x, 4) for x in values[part].tolist()] for row, values in rows.items()}
+        for section, part in SECTIONS.items()
+    }
+    sections["sung_intervals"] = profile.intervals.to_json()
+    fields = {"name": profile.name, "heard": profile.heard._asdict(), "sections": sections}
+    write_profile(Path(path), fields)
+
+
+def _field(parent: dict[str, Any], key: str, kind: type) -> Any:
+    if type(parent.get(key)) is not kind:
+        raise ValueError(f"{key!r} is missing or of the wrong type")
+    return parent[key]
+
+
+def _row(sections: dict[str, Any], section: str, row: str) -> Tensor:
+    values = _field(sections, section, dict).get(row)
+    size, high = SECTIONS[section].stop - SECTIONS[section].start, _LIMITS[section]
+    low = -high if row.endswith("mean") else _LEAST_SPREAD
+    if not (
+        isinstance(values, list)
+        and len(values) == size
+        and all(type(x) in (int, float) and low <= x <= high for x in values)
+    ):
+        raise ValueError(f"{section}.{row} must list {size} numbers from {low:g} to {high:g}")
+    return torch.tensor(values, dtype=torch.float32)
