@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -62,6 +62,104 @@ class Beats:
 
     time: np.ndarray
     beat: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """Written notes in onset order, lowest first within a chord, with repeats unfolded.
+
+    ``pitch`` is the sounding MIDI number, as floats. ``onset`` and ``duration`` are quarter notes,
+    or None for a bare list of pitches; quarter 0 is the first note of the whole score, so a part
+    that enters later starts later. ``part`` indexes ``part_names`` and ``fermata`` is boolean.
+
+    ``tempos`` has a row (quarter, quarter notes per minute) for each written tempo. ``bars`` has a
+    row (starting quarter, bar number, beat at that start, quarters to a beat) for each bar played.
+    Either may be empty, which stands for 120 BPM or for bars of 4/4 from the first note.
+    """
+
+    pitch: np.ndarray
+    onset: np.ndarray | None
+    duration: np.ndarray | None
+    part: np.ndarray
+    part_names: tuple[str, ...]
+    fermata: np.ndarray
+    tempos: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    bars: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+
+    def __len__(self) -> int:
+        return len(self.pitch)
+
+    @property
+    def has_tempo(self) -> bool:
+        """Whether the score states a tempo, or times in seconds."""
+        return len(self.tempos) > 0
+
+    def bpm_at(self, quarter: np.ndarray | float) -> np.ndarray:
+        """The written tempo, in quarter notes per minute."""
+        start, bpm = self._tempo_map()
+        return bpm[_row_at(start, quarter)]
+
+    def seconds(self, quarter: np.ndarray | float) -> np.ndarray:
+        """Time from quarter 0 at the written tempos. Fermatas add nothing."""
+        start, bpm = self._tempo_map()
+        elapsed = np.append(0, np.cumsum(np.diff(start) * 60 / bpm[:-1]))
+
+        def clock(position: np.ndarray | float) -> np.ndarray:
+            row = _row_at(start, position)
+            return elapsed[row] + (position - start[row]) * 60 / bpm[row]
+
+        return clock(quarter) - clock(0.0)
+
+    def bar_and_beat(self, quarter: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The bar's number as printed, and the fractional beat within it, from 1.
+
+        A beat is the time signature's lower number, so 6/8 has six. A repeat goes back in number.
+        """
+        if not len(self.bars):
+            number, beat = np.divmod(quarter, 4.0)
+            return number.astype(np.int64) + 1, beat + 1
+        start, number, beat, length = self.bars.T
+        row = _row_at(start, quarter)
+        beats = np.maximum(quarter - start[row], 0) / length[row]
+        return number[row].astype(np.int64), beat[row] + beats
+
+    def melody(self) -> Score:
+        """One note at a time: the top of each chord, cut short where the next one starts.
+
+        A note that moves beneath a held one is an inner voice, and is left out.
+        """
+        if self.onset is None or self.duration is None or not len(self):
+            return self
+        onset, end, pitch = self.onset, self.onset + self.duration, self.pitch
+        chord = np.cumsum(np.diff(onset, prepend=onset[0]) > _TOGETHER)
+        tops = np.lexsort((end, pitch, chord))[np.diff(chord, append=chord[-1] + 1) > 0]
+        successors = _row_at(onset[tops], end + _TOGETHER)
+        kept = [tops[0]]
+        for note in tops[1:]:
+            held, after = kept[-1], tops[successors[kept[-1]]]
+            covered = end[held] - onset[note] > self.duration[note] / 2 + 1e-9
+            goes_on = onset[after] >= end[held] - _TOGETHER and pitch[after] > pitch[note]
+            if pitch[note] >= pitch[held] or not (covered or (goes_on and after > note)):
+                kept.append(note)
+        return replace(
+            self,
+            pitch=pitch[kept],
+            onset=onset[kept],
+            duration=np.minimum(self.duration[kept], np.diff(onset[kept], append=np.inf)),
+            part=self.part[kept],
+            fermata=self.fermata[kept],
+        )
+
+    def _tempo_map(self) -> np.ndarray:
+        return self.tempos.T if self.has_tempo else np.array([[0.0], [120.0]])
+
+
+_TOGETHER = 0.03  # quarters within which notes are one chord: just under a 128th note
+
+
+def _row_at(starts: np.ndarray, position: np.ndarray | float) -> np.ndarray:
+    """The last of the rising ``starts`` that has been reached, or else the first."""
+    return np.maximum(np.searchsorted(starts, position + 1e-9) - 1, 0)
 
 
 def hz_to_midi(frequency: np.ndarray) -> np.ndarray:
