@@ -11,6 +11,7 @@ from sbs_torch.io._files import companion, is_table, printable, require_file, ta
 from sbs_torch.io._output_folder import is_own_output
 from sbs_torch.io._score_draft import MAX_NOTES, Draft, Part, check_count
 from sbs_torch.io._score_midi import read_midi_score
+from sbs_torch.io._score_musicxml import read_musicxml_score
 from sbs_torch.io._score_table import read_table_score
 
 _MUSICXML = (".musicxml", ".mxl", ".xml")
@@ -65,6 +66,8 @@ def _reader(path: Path) -> Callable[[Path], Draft]:
         return read_table_score
     if path.suffix.lower() in (*_MIDI, ".kar"):
         return read_midi_score
+    if path.suffix.lower() in _MUSICXML:
+        return read_musicxml_score
     raise InputError(
         f"{path}: not a score format that is read; "
         "export it as MusicXML (.musicxml, .mxl), MIDI (.mid) or CSV"
