@@ -3,7 +3,8 @@
 import io
 import math
 import struct
-from collections import defaultdict, deque
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from sbs_torch.io._score_draft import (
     check_size,
 )
 
-MAX_BYTES = 4 * 2**20
+MAX_BYTES = 2 * 2**20
 
 _DRUMS = 9
 _DEFAULT_BPM = 120.0  # the standard's, until a tempo is set
@@ -65,6 +66,9 @@ def _load(path: Path) -> mido.MidiFile:
     data = path.read_bytes()
     if not b"MThd".startswith(data[:4]):
         raise InputError(f"{path}: not a MIDI file, or a damaged one")
+    # mido reads a run of high bytes as one number, in time that grows with the run's square.
+    if b"\1" * 4096 in data.translate(bytes(128) + b"\1" * 128):
+        raise InputError(f"{path}: the MIDI file is damaged (a number has no end)")
     try:
         file = mido.MidiFile(file=io.BytesIO(data), clip=True)
     except EOFError as error:
@@ -88,22 +92,27 @@ def _timed(track: mido.MidiTrack, resolution: int) -> Iterator[tuple[float, mido
 
 
 def _notes(events: list[tuple[float, mido.Message]]) -> dict[int, list[Note]]:
-    """Each channel's notes. A release ends the oldest note of its key; the track's end, all."""
-    channels: dict[int, list[Note]] = defaultdict(list)
-    held: dict[tuple[int, int], deque[float]] = defaultdict(deque)
+    """Each channel's notes. A release ends the oldest note of its key."""
+    starts: dict[tuple[int, int], list[float]] = defaultdict(list)
+    releases: dict[tuple[int, int], list[float]] = defaultdict(list)
     for quarter, message in events:
         if message.type in ("note_on", "note_off") and message.channel != _DRUMS:
-            starts = held[message.channel, message.note]
+            key = message.channel, message.note
             if message.type == "note_on" and message.velocity:
-                starts.append(quarter)
-            elif starts and (start := starts.popleft()) < quarter:
-                channels[message.channel].append(Note(start, quarter - start, message.note))
-    for (channel, key), starts in held.items():
-        # A key that is never released sounds until it is struck again.
-        times = [*starts, events[-1][0]]
-        for start, end in zip(starts, times[1:], strict=True):
-            if start < end:
-                channels[channel].append(Note(start, end - start, key))
+                starts[key].append(quarter)
+            elif len(releases[key]) < len(starts[key]):
+                releases[key].append(quarter)
+    channels: dict[int, list[Note]] = defaultdict(list)
+    for (channel, pitch), onsets in starts.items():
+        ends = releases[channel, pitch]
+        if len(ends) < len(onsets):
+            # A lost release would shift all later pairs, so end at whatever the key does next.
+            times = sorted([*onsets, *ends, events[-1][0]])
+            onsets = sorted(set(onsets))
+            ends = [times[min(bisect_right(times, onset), len(times) - 1)] for onset in onsets]
+        for onset, end in zip(onsets, ends, strict=True):
+            if end > onset:
+                channels[channel].append(Note(onset, end - onset, pitch))
     return channels
 
 

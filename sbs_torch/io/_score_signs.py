@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from xml.etree.ElementTree import Element
 
 from sbs_torch.io._score_repeats import Signs
@@ -70,7 +71,7 @@ def pair_codas(bars: Sequence[Signs]) -> None:
     """Without a "To Coda", a coda sign that stands before the jump marks the way out."""
     jumps = [index for index, bar in enumerate(bars) if bar.jumps]
     if jumps and all(bar.to_coda is None for bar in bars):
-        for before, bar in zip(bars[: jumps[-1]], bars[1:], strict=False):
+        for before, bar in pairwise(bars[: jumps[-1] + 1]):
             if bar.coda is not None:
                 before.to_coda = ""
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from sbs_torch.io._columns import (
+    _NOTE_NAME,
     check_seconds,
     complete,
     find_column,
@@ -29,21 +30,19 @@ _IN_QUARTERS = {
 _IN_QUARTERS["onset"].append("quarter")
 _IN_QUARTERS["duration"].append("quarter_length")
 _BPM = 120.0  # at which seconds become quarter notes
+_LOWEST_KEY = 21  # the piano's
 _LONGEST_NOTE = 20  # seconds: a typical note that is longer needs a unit
 
 
 def read_table_score(path: Path) -> Draft:
     check_size(path, MAX_BYTES)
+    # Splitting millions of rows is slow, so count first, allowing for empty ones.
+    check_count(path, path.read_bytes().count(b"\n") // 3, MAX_NOTES, "notes")
     headings = [*spellings("pitch", *_TIMES), "score_pitch", "part"]
     table = parse_table(path, headings + [h for group in _IN_QUARTERS.values() for h in group])
     table = _headed(table, headings)
     check_count(path, len(table.rows), MAX_NOTES, "notes")
-    # Our own tables give the written note beside the pitch as sung.
-    column = table.find(["score_pitch", "midi"])
-    pitch = note_pitches(
-        table, need_column(table, "pitch", ["pitch"]) if column is None else column
-    )
-    table.require(pitch <= 127, "the pitch is outside MIDI's range, 0 to 127")
+    pitch = _pitches(table)
     if not table.rows:
         return Draft([])
     column = table.find(["part"])
@@ -64,10 +63,24 @@ def _headed(table: Table, known: list[str]) -> Table:
     if table.header is None:
         if any("".join(row[1:]).strip() for row in table.rows):
             raise table.error("the columns are unclear; add a header that names 'pitch'")
+        low = table.numbers(0) < _LOWEST_KEY
+        table.require(~low, "so low a value may not be MIDI; if it is, write 'pitch' above it")
         return replace(table, header=[Heading("pitch")])
     if len(table.header) == 1 and table.header[0].name not in known:
         raise table.error("there is no 'pitch' column; write 'pitch' above the notes")
     return table
+
+
+def _pitches(table: Table) -> np.ndarray:
+    # Our own tables give the written note beside the pitch as sung.
+    if (column := table.find(["score_pitch", "midi"])) is None:
+        column = need_column(table, "pitch", ["pitch"])
+    names = np.array([bool(_NOTE_NAME.fullmatch(cell)) for cell in table.text(column)])
+    if names.any():
+        table.require(names, "the pitch is not a note name such as F#4; leave rests out")
+    pitch = note_pitches(table, column)
+    table.require(pitch <= 127, "the pitch is outside MIDI's range, 0 to 127")
+    return pitch
 
 
 def _times(table: Table) -> tuple[dict[str, np.ndarray], dict[float, float]]:

@@ -1,6 +1,7 @@
 """The element tree of an XML or ``.mxl`` file, read within limits and with nothing fetched."""
 
 import io
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -15,6 +16,11 @@ MAX_DEPTH = 64
 MAX_ELEMENTS = 2_000_000
 
 _CONTAINER = "META-INF/container.xml"
+# The multi-byte code pages, which expat cannot decode.
+_EAST_ASIAN = re.compile(
+    rb"""<\?xml[^>]{1,99}encoding=["'](shift.jis|cp932|gbk|gb2312|gb18030|big5|euc-jp|euc-kr)["']""",
+    re.IGNORECASE,
+)
 _CUT_SHORT = {
     expat.errors.codes[message]
     for message in (
@@ -103,9 +109,10 @@ def _parse(path: Path, data: bytes) -> Element:
     parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse_declaration
     parser.SkippedEntityHandler = lambda *_: builder.data("\ufffd")
     try:
-        parser.Parse(data.lstrip(), True)
+        declared = _EAST_ASIAN.match(data := data.lstrip())
+        parser.Parse(data.decode(declared[1].decode()) if declared else data, True)
     except expat.ExpatError as error:
-        if error.code in _CUT_SHORT:
+        if error.code in _CUT_SHORT or (data.startswith(b"<") and b">" not in data):
             raise InputError(f"{path}: the file is truncated") from error
         raise InputError(f"{path}: the file is damaged, or is not XML ({error})") from error
     except InputError:
