@@ -17,7 +17,7 @@ from sbs_torch.models.singer._traits import SECTIONS, Population
 POPULATION = BUNDLED / "population.json"
 
 _ROWS = ("mean", "deviation", "population_mean", "between_singers", "between_takes")
-_LIMITS = {"moves": 30.0, "onset_shifts": 30.0, "scales": 10.0, "tuning": 200.0}
+_LIMITS = {"moves": 30.0, "onset_shifts": 20.0, "scales": 10.0, "tuning": 200.0}
 _LEAST_SPREAD = 1e-4
 
 

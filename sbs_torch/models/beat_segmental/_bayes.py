@@ -1,6 +1,7 @@
 """The published model with what it leaves open, still with no trained weights."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -45,6 +46,7 @@ class BayesModel(GibbsModel):
     """
 
     _scalars = ("motion_scale", "base_scale", "tuning")
+    _reduction: Literal["mean", "sum"] = "mean"
     interval_prior: Tensor
     shift_prior: Tensor
     tuning_prior: Tensor
@@ -66,7 +68,14 @@ class BayesModel(GibbsModel):
         )
         self.register_buffer("in_key", torch.stack([degrees.roll(key) for key in range(12)]))
 
-    def forward(self, songs: Songs, parameters: Parameters) -> BeatSegmental:
+    def forward(
+        self,
+        songs: Songs,
+        parameters: Parameters,
+        cell: Tensor | None = None,
+        change: Tensor | float = 0.0,
+    ) -> BeatSegmental:
+        """``cell`` and ``change`` are further potentials, as in ``BeatSegmental``."""
         voiced = songs.voiced[..., None]
         sung = log_cauchy(semitone_cents(songs), songs.motion, parameters)
         note = torch.where(
@@ -82,7 +91,9 @@ class BayesModel(GibbsModel):
             parameters.shift[:, None] + held,
             parameters.initial,
             songs.lengths,
-            change=attack - held,
+            cell=cell,
+            change=attack - held + change,
+            reduction=self._reduction,
         )
 
     def _attack(self, songs: Songs) -> Tensor:
@@ -106,13 +117,7 @@ class BayesModel(GibbsModel):
         pitches = (
             self.in_key[:, (songs.lowest[:, None] + state) % 12].transpose(0, 1) * known[:, None]
         )
-        step = (state - state[:, None]).clamp(-MAX_INTERVAL, MAX_INTERVAL) + MAX_INTERVAL
-        moves = _normalised(self.interval_prior[step] * pitches[:, :, None])  # [B, key, from, to]
-        from_note = pad(
-            (1 - _HOLD - _STOP) * moves + _HOLD * (state == state[:, None]), (0, 1), value=_STOP
-        )
-        from_rest = pad(_RESUME * _normalised(pitches), (0, 1), value=1 - _RESUME)[:, :, None]
-        rows = _TRANSITION_STRENGTH * torch.cat([from_note, from_rest], 2)
+        rows = _TRANSITION_STRENGTH * transition_table(self.interval_prior, pitches)
         rows = rows * pad(known, (0, 1), value=True)[:, None, None]
         evidence = _log_beta(rows + counts.transition[:, None]) - _log_beta(rows)
         key = _random.categorical(evidence.sum(2), generator)
@@ -146,6 +151,21 @@ class BayesModel(GibbsModel):
         attack = self._attack(songs).gather(2, shifts[..., None] + self.max_shift)[:, :-1, 0]
         repeated = _REPEAT * attack.exp() > 1 - _REPEAT
         return Melody(torch.where(sung, states + songs.lowest[:, None], REST), repeated, confidence)
+
+
+def transition_table(interval: Tensor, pitches: Tensor) -> Tensor:
+    """[..., K+1, K+1] probabilities, from the weights of [25] moves and of [..., K] pitches."""
+    state = torch.arange(pitches.shape[-1], device=pitches.device)
+    moves = _normalised(interval[move_class(state - state[:, None])] * pitches[..., None, :])
+    from_note = pad(
+        (1 - _HOLD - _STOP) * moves + _HOLD * (state == state[:, None]), (0, 1), value=_STOP
+    )
+    from_rest = pad(_RESUME * _normalised(pitches), (0, 1), value=1 - _RESUME)
+    return torch.cat([from_note, from_rest[..., None, :]], -2)
+
+
+def move_class(semitones: Tensor) -> Tensor:
+    return semitones.clamp(-MAX_INTERVAL, MAX_INTERVAL) + MAX_INTERVAL
 
 
 def _normalised(weights: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ from sbs_torch.models.singer._traits import (
     MAX_SHIFT,
     MOVES,
     SECTIONS,
-    SHIFTS,
     TUNING,
     Population,
+    shift_table,
     with_unison,
 )
 
@@ -57,12 +57,13 @@ class Profile:
 
         The moves are -12 to 12 semitones, and the centre is 0.
         """
-        return with_unison(self._log_ratio(MOVES), 0.0)
+        own, usual = self._mean[MOVES], self._population.mean[MOVES]
+        return with_unison(own.log_softmax(0) - usual.log_softmax(0), 0.0)
 
     def shift_log_ratio(self, max_shift: int) -> Tensor:
-        """[2 · max_shift + 1]: the same for onset shifts, in frames; flat beyond 50 ms."""
+        """[2 · max_shift + 1]: the same for onset shifts, in frames; flat beyond 100 ms."""
         shifts = torch.arange(-max_shift, max_shift + 1).clamp(-MAX_SHIFT, MAX_SHIFT)
-        return self._log_ratio(SHIFTS)[shifts + MAX_SHIFT]
+        return (shift_table(self._mean) - shift_table(self._population.mean))[shifts + MAX_SHIFT]
 
     def bayes_model(self) -> BayesModel:
         """The ``bayes`` grid model, with priors that expect another take by this singer."""
@@ -81,6 +82,3 @@ class Profile:
         return torch.distributions.Normal(
             self._mean, self._deviation.hypot(self._population.within)
         )
-
-    def _log_ratio(self, table: slice) -> Tensor:
-        return self._mean[table].log_softmax(0) - self._population.mean[table].log_softmax(0)

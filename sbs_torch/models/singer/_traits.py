@@ -2,9 +2,10 @@
 
     singer ~ Normal(population mean, between²)        take ~ Normal(singer, within²)
 
-Tables are logits and scales are logarithms, so that every trait ranges over all reals.
+Moves are logits and scales are logarithms, so that every trait ranges over all reals.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,11 +13,11 @@ from torch import Tensor
 
 from sbs_torch.models.beat_segmental._bayes import MAX_INTERVAL, BayesModel
 
-MAX_SHIFT = 5
-"""Frames by which a change of note may lead or trail the grid."""
+MAX_SHIFT = 10
+"""Frames by which a note may lead or trail the grid."""
 
 MOVES = slice(0, 2 * MAX_INTERVAL)  # of -12 to 12 semitones, without 0
-SHIFTS = slice(MOVES.stop, MOVES.stop + 2 * MAX_SHIFT + 1)
+SHIFTS = slice(MOVES.stop, MOVES.stop + 2)  # their centre and log width, in frames
 MOTION_SCALE, BASE_SCALE, TUNING = range(SHIFTS.stop, SHIFTS.stop + 3)  # log c, log d, cents
 SCALARS = slice(MOTION_SCALE, TUNING + 1)
 SIZE = SCALARS.stop
@@ -27,6 +28,11 @@ SECTIONS = {
     "scales": slice(MOTION_SCALE, TUNING),
     "tuning": slice(TUNING, SIZE),
 }
+
+# Weak priors on the population, about ``first_guess``.
+MEAN_PRIOR_WIDTH = 5.0  # Normal, in units of the guessed spread
+WITHIN_PRIOR_SHAPE = 1.0  # inverse Gamma on within²
+RATIO_PRIOR = 0.5, 0.05  # inverse Gamma (shape, scale) on between² / within²
 
 
 class Population(NamedTuple):
@@ -45,18 +51,25 @@ class Population(NamedTuple):
 def first_guess() -> Population:
     """Where fitting starts, and the centre of the weak priors on the population."""
     moves = BayesModel().interval_prior
-    scalars = torch.tensor([2.0, 20.0]).log(), torch.tensor([-15.0])
-    mean = torch.cat([moves[moves > 0].log(), torch.zeros(2 * MAX_SHIFT + 1), *scalars])
-    spread = torch.full((SIZE,), 0.15)
-    spread[MOVES], spread[TUNING] = 0.5, 8.0
+    others = torch.tensor([0.0, math.log(4), math.log(1.5), math.log(20), -15.0])
+    mean, spread = torch.cat([moves[moves > 0].log(), others]), torch.full((SIZE,), 0.2)
+    spread[MOVES], spread[SHIFTS.start], spread[TUNING] = 0.7, 1.0, 8.0
     return Population(mean, spread, spread.clone())
 
 
 def groups() -> Tensor:
     """[SIZE]: traits of one group share their ratio of ``between`` to ``within``."""
-    group = torch.zeros(SIZE, dtype=torch.long)
-    group[SHIFTS], group[SCALARS] = 1, torch.tensor([2, 3, 4])
-    return group
+    return (torch.arange(SIZE) - MOVES.stop + 1).clamp(min=0)
+
+
+def shift_table(traits: Tensor) -> Tensor:
+    """[..., W] log probabilities of the shifts: a Student t with four degrees of freedom.
+
+    A free table is not identified, since any shift within a consonant's gap fits as well.
+    """
+    centre, log_width = traits[..., SHIFTS].split(1, -1)
+    shifts = torch.arange(-MAX_SHIFT, MAX_SHIFT + 1, device=traits.device)
+    return (-2.5 * (((shifts - centre) / log_width.exp()).square() / 4).log1p()).log_softmax(-1)
 
 
 def with_unison(moves: Tensor, value: float) -> Tensor:

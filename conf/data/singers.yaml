@@ -1,0 +1,5 @@
+_target_: sbs_torch.train._singers_data.SingerSongs
+root: ???
+labels: true  # hold each song that has an X.notes.csv to that melody
+hold_out: true  # false fits the validation and test singers too
+steps_per_epoch: 5
