@@ -40,6 +40,15 @@ def concordance(estimate: Notes, reference: Notes, track: PitchTrack) -> float:
     return float(np.mean(guess[counted] == truth[counted])) if counted.any() else float("nan")
 
 
+def interval_accuracy(estimate: np.ndarray, reference: np.ndarray) -> float:
+    """The share of intervals between successive written notes that agree; NaN if there is none."""
+    if len(estimate) != len(reference):
+        raise ValueError(f"{len(estimate)} notes cannot be paired with {len(reference)}")
+    if len(reference) < 2:
+        return float("nan")
+    return float(np.mean(np.diff(np.rint(estimate)) == np.diff(np.rint(reference))))
+
+
 def _midi_per_frame(notes: Notes, time: np.ndarray) -> np.ndarray:
     """The note over ``onset <= time < offset``, the later where two overlap, and -1 in rests."""
     midi = np.full(len(time), -1)

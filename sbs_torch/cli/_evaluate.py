@@ -19,7 +19,7 @@ _NAMES_SHOWN = 10
 
 def evaluate(
     estimates: Annotated[
-        Path, typer.Argument(metavar="ESTIMATES", help="An X.notes.csv, or a folder of them.")
+        Path, typer.Argument(metavar="ESTIMATES", help="X.notes.csv, X.intended.csv, or a folder.")
     ],
     references: Annotated[
         Path, typer.Argument(metavar="REFERENCES", help="The true notes: a file or a folder.")
@@ -32,6 +32,8 @@ def evaluate(
     The measures are F for onset (COn), onset and pitch (COnP), and offset too (COnPOff).
 
     Concordance is added where a reference has an X.f0.csv beside it.
+
+    An X.intended.csv is scored by its share of the intervals of score_pitch in X.sung.csv.
 
     The exit status is 1 if a reference has no estimate or a file cannot be read.
 

@@ -6,13 +6,17 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
-from sbs_torch._measures import concordance, note_scores
+import numpy as np
+
+from sbs_torch._measures import concordance, interval_accuracy, note_scores
 from sbs_torch._values import InputError
 from sbs_torch.io._files import Recording, companion, files_in, recording_name, table_suffixes
-from sbs_torch.io._tables import read_notes, read_pitch_track
+from sbs_torch.io._tables import read_columns, read_notes, read_pitch_track
 from sbs_torch.pipelines._batch import Failure, run_batch
 
 Scores = dict[str, float]
+
+_SAME_ONSET = 0.05  # seconds
 
 
 class Task(NamedTuple):
@@ -49,7 +53,25 @@ def _measure_notes(estimate_path: Path, reference_path: Path) -> Scores:
     return scores
 
 
-TASKS = (Task("notes", "notes", _measure_notes),)
+def _measure_intervals(estimate_path: Path, reference_path: Path) -> Scores:
+    onset, midi = _written(estimate_path, "midi")
+    true_onset, score = _written(reference_path, "score_pitch")
+    if len(onset) != len(true_onset):
+        cause = f"it has {len(onset)} notes, and {reference_path} has {len(true_onset)}"
+    elif (apart := np.abs(onset - true_onset) > _SAME_ONSET).any():
+        cause = f"its note at {onset[apart][0]:g} s is not in its place in {reference_path}"
+    else:
+        return {"intervals": interval_accuracy(midi, score)}
+    raise InputError(f"{estimate_path}: {cause}; intervals are compared between the same notes")
+
+
+def _written(path: Path, column: str) -> tuple[np.ndarray, np.ndarray]:
+    table = read_columns(path, ("onset", column))
+    order = np.argsort(table["onset"], kind="stable")
+    return table["onset"][order], table[column][order]
+
+
+TASKS = (Task("notes", "notes", _measure_notes), Task("intended", "sung", _measure_intervals))
 
 
 def evaluate(estimates: Path, references: Path) -> Evaluation:

@@ -1,0 +1,209 @@
+"""A hidden Markov model of scale degrees over a tonic that drifts.
+
+A note's state is its degree and its *aim*: the pitch at which that degree stands in the singer's
+tuning of the moment. Aims lie on a fine grid, and only those near the sung pitch are kept, so the
+lattice is the same size for any range and any amount of drift. From one note to the next the aim
+moves by the written interval plus a change of tuning.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from sbs_torch.models.intended._melody import (
+    MAJOR,
+    MINOR,
+    atonal_moves,
+    degree_weights,
+    tonal_moves,
+)
+from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.ops import HMM
+
+_BINS = 4  # aims per semitone
+_REACH = 5  # aims on either side of the sung pitch
+_SLIPS = 2  # semitones by which a written interval can differ from the aim's move
+_CHOICES = 2  # semitones by which the final choice of a note can differ from the best path's
+_FREEDOM = 5.0  # of the Student-t scatter about the aim
+_RESET_SCALE = 0.6  # semitones; a much larger jump is better read as a change of key
+_IN_TUNE = 0.2  # notes that are all this near one equal-tempered scale are taken as sung
+_NOTE_WORTH = 0.3  # of a right note, against a right interval
+_NEGLIGIBLE = 0.03
+
+
+class _Manner(NamedTuple):
+    """One way of singing a passage. Sizes are in semitones."""
+
+    scatter: float
+    """Of a note about its aim."""
+    wander: float
+    """Of the tuning, from one note to the next."""
+    reset: float
+    """The probability that the tuning jumps."""
+    prior: float
+    mode: int | None = MAJOR
+    """None where there is no key."""
+    personal: bool = True
+    """Whether the singer's spread, compression and drift apply."""
+
+
+_MANNERS = (
+    _Manner(0.11, 0.08, 1e-5, 0.01, mode=None, personal=False),
+    _Manner(0.11, 0.08, 5e-4, 0.1, personal=False),
+    _Manner(0.22, 0.17, 0.02, 0.5),
+    _Manner(0.3, 0.1, 0.005, 0.4),
+    _Manner(0.17, 0.13, 0.005, 0.1, mode=MINOR),
+)
+
+
+class _Lattice(NamedTuple):
+    """T notes with A aims each; between them, M distinct moves that each have S readings."""
+
+    error: Tensor  # [T, A], the sung pitch less the aim
+    move: Tensor  # [T-1, A, A], an index into M
+    distance: Tensor  # [M], in semitones
+    interval: Tensor  # [M, S], written
+
+
+class _Reading(NamedTuple):
+    """The chain of one manner, with D degrees."""
+
+    chain: HMM
+    transition: Tensor  # [1, T-1, A·D, A·D]
+    share: Tensor  # [M, S, D, D], of each written interval in a move
+    evidence: Tensor
+
+
+class DriftingTonic(nn.Module):
+    """Finds the tune of one passage, averaging over the manners in which it may be sung."""
+
+    degrees: Tensor
+
+    def __init__(self, statistics: IntervalStatistics | None = None) -> None:
+        super().__init__()
+        self.statistics = statistics or IntervalStatistics.population()
+        self.register_buffer("degrees", degree_weights(), persistent=False)
+
+    def forward(
+        self, pitch: Tensor, opens: bool = True, closes: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """The written intervals [T-1] and each note's posterior probability [T], for T ≥ 2.
+
+        ``opens`` and ``closes`` say whether the tune starts and ends with these notes.
+        """
+        # The posterior of a move is a gradient, whichever mode the caller is in.
+        with torch.inference_mode(False), torch.enable_grad():
+            return self._decode(pitch.detach(), opens, closes)
+
+    def _decode(self, pitch: Tensor, opens: bool, closes: bool) -> tuple[Tensor, Tensor]:
+        angle = math.tau * pitch
+        pitch = pitch - torch.atan2(angle.sin().sum(), angle.cos().sum()) / math.tau
+        off = pitch - pitch.round()
+        in_tune = bool(off.max() - off.min() <= 2 * _IN_TUNE + 1e-3)
+        lattice = _lattice(pitch)
+        manners = [manner for manner in _MANNERS if not (in_tune and manner.personal)]
+        readings = [self._read(lattice, manner, opens, closes) for manner in manners]
+        weights = torch.stack([reading.evidence.detach() for reading in readings]).softmax(0)
+        if in_tune:
+            aim = (lattice.error - off[:, None]).abs().argmin(1)
+            steps = pitch.round().diff().long()
+        else:
+            aim, steps = _best_path(lattice, readings[int(weights.argmax())])
+        weights = torch.where(weights > _NEGLIGIBLE, weights, 0)
+        notes = pitch.new_zeros(len(pitch), 2 * _CHOICES + 1)
+        intervals = pitch.new_zeros(len(steps), 4 * _CHOICES + 1)
+        for weight, reading in zip((weights / weights.sum()).tolist(), readings, strict=True):
+            if weight:
+                of_notes, of_intervals = _posteriors(lattice, reading, aim, steps)
+                notes += weight * of_notes
+                intervals += weight * of_intervals
+        choice = torch.full_like(aim, _CHOICES) if in_tune else _most_right(notes, intervals)
+        return steps + choice.diff(), notes.gather(1, choice[:, None])[:, 0].clamp(0, 1)
+
+    def _read(self, lattice: _Lattice, manner: _Manner, opens: bool, closes: bool) -> _Reading:
+        scatter, wander = manner.scatter, manner.wander
+        expected = lattice.interval.to(lattice.error)
+        if manner.personal:
+            singer = self.statistics
+            ratio = min(max(singer.spread / IntervalStatistics.population().spread, 0.6), 1.6)
+            scatter, wander = scatter * ratio, wander * math.sqrt(ratio)
+            expected = (1 - singer.compression) * expected + singer.drift
+        tuning = _tuning_change(lattice.distance[:, None] - expected, wander, manner.reset)
+        anywhere, first, last = self.degrees[manner.mode or MAJOR]
+        if manner.mode is not None:
+            melody = tonal_moves(lattice.interval, anywhere)
+        else:
+            melody = atonal_moves(lattice.interval)
+        joint = tuning[..., None, None] * melody
+        total = joint.sum(1)
+        transition = total.log()[lattice.move].transpose(2, 3).flatten(3).flatten(1, 2)[None]
+        misfit = torch.log1p((lattice.error / scatter) ** 2 / _FREEDOM) * (_FREEDOM + 1) / 2
+        emission = (-misfit - math.log(scatter))[..., None].repeat(1, 1, total.shape[-1])
+        if manner.mode is not None:
+            emission[0] += anywhere.log() + opens * first.log()
+            emission[-1] += closes * last.log()
+        chain = HMM(emission.flatten(1)[None], transition.requires_grad_())
+        evidence = chain.log_partition()[0] + math.log(manner.prior)
+        return _Reading(chain, transition, joint / total[:, None], evidence)
+
+
+def _around(centre: Tensor, reach: int) -> Tensor:
+    return centre.round().long()[:, None] + torch.arange(-reach, reach + 1, device=centre.device)
+
+
+def _lattice(pitch: Tensor) -> _Lattice:
+    aims = _around(pitch * _BINS, _REACH)
+    moves, index = (aims[1:, None, :] - aims[:-1, :, None]).unique(return_inverse=True)
+    distance = moves / _BINS
+    return _Lattice(pitch[:, None] - aims / _BINS, index, distance, _around(distance, _SLIPS))
+
+
+def _tuning_change(change: Tensor, wander: float, reset: float) -> Tensor:
+    """The probability of a change of tuning: Gaussian, normalised on the grid, or else a jump."""
+    grid = change[..., None] - _around(change.flatten() * _BINS, 4).view(*change.shape, -1) / _BINS
+    steady = (-0.5 * (change / wander) ** 2 - (-0.5 * (grid / wander) ** 2).logsumexp(-1)).exp()
+    jump = torch.exp(-0.5 * (change / _RESET_SCALE) ** 2) / (_RESET_SCALE * _BINS * math.tau**0.5)
+    return (1 - reset) * steady + reset * jump
+
+
+def _best_path(lattice: _Lattice, reading: _Reading) -> tuple[Tensor, Tensor]:
+    """Aims [T] and written intervals [T-1]."""
+    with torch.no_grad():
+        states = reading.chain.viterbi().states[0]
+    aim, degree = states // reading.share.shape[-1], states % reading.share.shape[-1]
+    move = lattice.move[torch.arange(len(aim) - 1, device=aim.device), aim[:-1], aim[1:]]
+    return aim, lattice.interval[move, reading.share[move, :, degree[:-1], degree[1:]].argmax(1)]
+
+
+def _posteriors(
+    lattice: _Lattice, reading: _Reading, aim: Tensor, steps: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each note and each interval, the probability that it is so many semitones off a path."""
+    aims, degrees = lattice.error.shape[1], reading.share.shape[-1]
+    pairs = torch.autograd.grad(reading.evidence, reading.transition)[0]
+    pairs = pairs.view(-1, aims, degrees, aims, degrees)
+    mass = torch.cat([pairs[:1].sum((2, 3, 4)), pairs.sum((1, 2, 4))])
+    away = (lattice.error.gather(1, aim[:, None]) - lattice.error)[..., None]
+    choices = torch.arange(-_CHOICES, _CHOICES + 1, device=aim.device)
+    nearest = (0.5 + _BINS * (0.5 - (away - choices).abs())).clamp(0, 1)  # halved at the borders
+    # The moves between two notes differ only by the difference of the aims: sum those first.
+    rank = lattice.move - lattice.move[:, -1:, :1]
+    by_move = pairs.new_zeros(len(steps), 2 * aims - 1, degrees**2)
+    places = rank.flatten(1)[..., None].expand(-1, -1, degrees**2)
+    by_move.scatter_add_(1, places, pairs.transpose(2, 3).reshape(places.shape))
+    moves = lattice.move[:, -1, :1] + torch.arange(2 * aims - 1, device=aim.device)
+    flow = (reading.share.flatten(2)[moves] * by_move[:, :, None]).sum(3).flatten(1)
+    slip = lattice.interval[moves].flatten(1) - steps[:, None]
+    intervals = flow.new_zeros(len(steps), 4 * _CHOICES + 1)
+    flow = flow * (slip.abs() <= 2 * _CHOICES)
+    intervals.scatter_add_(1, (slip + 2 * _CHOICES).clamp(0, 4 * _CHOICES), flow)
+    return (mass[..., None] * nearest).sum(1), intervals
+
+
+def _most_right(notes: Tensor, intervals: Tensor) -> Tensor:
+    """The choices [T] with the highest expected number of right intervals and notes."""
+    choice = torch.arange(notes.shape[1], device=notes.device)
+    gain = intervals[:, choice - choice[:, None] + 2 * _CHOICES]
+    return HMM(_NOTE_WORTH * notes[None], gain[None]).viterbi().states[0]
