@@ -40,6 +40,8 @@ class _SingersTask(Task):
         self.takes = [song.take.to(self.trainer.strategy.root_device) for song in self.data.songs]
         singers = [self.data.singers.index(song.singer) for song in self.data.songs]
         self.hierarchy = self.build(self.takes, singers)
+        if not self.data.validation:
+            self.trainer.limit_val_batches = 0
 
     def generator(self, rank: int) -> torch.Generator:
         """A function of the step, so that a resumed run draws what an unbroken one would."""

@@ -40,9 +40,8 @@ class SingerSongs(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         return DataLoader(range(self._steps), batch_size=None)  # type: ignore[arg-type]
 
-    def val_dataloader(self) -> DataLoader | list:
-        indices = range(len(self.validation))
-        return DataLoader(indices, batch_size=None) if indices else []  # type: ignore[arg-type]
+    def val_dataloader(self) -> DataLoader:
+        return DataLoader(range(len(self.validation)), batch_size=None)  # type: ignore[arg-type]
 
 
 def _song(path: Path, singers: dict[str, str], use_labels: bool) -> Song:
