@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from sbs_torch.models.beat_segmental._bayes import MAX_INTERVAL
 from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.singer._intervals import fit_intervals, prior_worth
 from sbs_torch.models.singer._profile import Heard, Profile
 from sbs_torch.models.singer._sampler import Sampler
 from sbs_torch.models.singer._takes import GridTake
@@ -69,21 +70,22 @@ class _SingersTask(Task):
     def export(self, folder: Path) -> list[Path]:
         """``population.json``, and a profile for each singer in ``singers/``."""
         population, means, deviations = self.hierarchy.cpu().estimates()
-        songs = self.data.songs
-        scored = [song.scored for song in songs if song.scored is not None]
-        pooled = IntervalStatistics.fit(scored) if scored else IntervalStatistics.population()
-        files = [folder / "population.json"]
-        save_profile(Profile("population", Heard(), pooled, *population[:2], population), files[0])
-        for name, mean, deviation in zip(self.data.singers, means, deviations, strict=True):
-            own = [song for song in songs if song.singer == name]
-            scored = [song.scored for song in own if song.scored is not None]
-            intervals = IntervalStatistics.fit(scored, prior=pooled) if scored else pooled
+        songs = [[x for x in self.data.songs if x.singer == name] for name in self.data.singers]
+        scored = [[song.scored for song in own if song.scored is not None] for own in songs]
+        pooled = IntervalStatistics.fit([take for own in scored for take in own])
+        worth, files = prior_worth(scored), [folder / "population.json"]
+        base = Profile("population", Heard(), pooled, *population[:2], population, worth)
+        save_profile(base, files[0])
+        for own, takes, mean, deviation in zip(songs, scored, means, deviations, strict=True):
+            name, intervals = own[0].singer, fit_intervals(takes, len(takes), pooled, worth)
             stem = re.sub(r"\W+", "_", name)[:50]
             while any(stem.casefold() == file.stem.casefold() for file in files):
                 stem += "_"
             files.append(folder / "singers" / f"{stem}.json")
-            heard = Heard(len(own), len(own), len(scored))
-            save_profile(Profile(name, heard, intervals, mean, deviation, population), files[-1])
+            heard = Heard(len(own), len(own), len(takes))
+            save_profile(
+                Profile(name, heard, intervals, mean, deviation, population, worth), files[-1]
+            )
         return files
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from sbs_torch.io._output_folder import is_own_output
 from sbs_torch.io._scores import find_score, read_melody
 from sbs_torch.io._tables import read_beats, read_columns, read_notes
 from sbs_torch.models.intended._statistics import IntervalStatistics, Take
+from sbs_torch.models.singer._intervals import USUAL_WORTH, fit_intervals
 from sbs_torch.models.singer._matching import match_score
 from sbs_torch.models.singer._profile import Heard, Profile
 from sbs_torch.models.singer._sampler import Sampler
@@ -50,12 +52,13 @@ class Adapter:
     ) -> None:
         self._device, self._seed = open_device(device), seed
         if model == "bayes":
-            self._population, self._intervals = first_guess(), IntervalStatistics.population()
+            guess, amateur = first_guess(), IntervalStatistics.population()
+            base = Profile("population", Heard(), amateur, *guess[:2], guess, USUAL_WORTH)
         else:
             base = load_profile(POPULATION if model == "default" else model_file(model, "bayes"))
             if base.heard.takes:
                 raise InputError(f"{model}: is one singer's profile, not a population.json")
-            self._population, self._intervals = base._population, base.intervals
+        self._base = base
         self._tracker = make_tracker(tracker).to(self._device)
         name = "bayes" if model == "bayes" else "default"
         self._transcriber = Transcriber(name, tracker, self._device, seed)
@@ -87,7 +90,7 @@ class Adapter:
         if not hearings:
             raise InputError("a profile needs at least one recording with singing in it")
         takes = [hearing.take for hearing in hearings]
-        sampler = Sampler(takes, [0] * len(takes), self._population).to(self._device)
+        sampler = Sampler(takes, [0] * len(takes), self._base._population).to(self._device)
         sampler.run(torch.Generator().manual_seed(self._seed), _SWEEPS, _BURN_IN)
         _, mean, deviation = sampler.cpu().estimates()
         heard = Heard(
@@ -95,17 +98,25 @@ class Adapter:
             sum(hearing.beats is not None for hearing in hearings),
             sum(bool(hearing.passages) for hearing in hearings),
         )
-        intervals = self._fit_intervals([x for hearing in hearings for x in hearing.passages])
-        return Profile(name, heard, intervals, mean[0], deviation[0], self._population)
+        passages = [passage for hearing in hearings for passage in hearing.passages]
+        intervals = self._fit_intervals(passages, heard.with_scores)
+        return replace(
+            self._base,
+            name=name,
+            heard=heard,
+            intervals=intervals,
+            _mean=mean[0],
+            _deviation=deviation[0],
+        )
 
-    def _fit_intervals(self, passages: list[Take]) -> IntervalStatistics:
+    def _fit_intervals(self, passages: list[Take], takes: int) -> IntervalStatistics:
         """Shrunk toward the population or a typical amateur, whichever the takes are like.
 
         With no scores that is the amateur's, which ``sbs intended`` assumes of anyone.
         """
-        priors = IntervalStatistics.population(), self._intervals
+        priors = IntervalStatistics.population(), self._base.intervals
         prior = max(priors, key=lambda prior: prior.log_likelihood(passages))
-        return IntervalStatistics.fit(passages, prior=prior)
+        return fit_intervals(passages, takes, prior, self._base._interval_worth)
 
 
 def adapt(

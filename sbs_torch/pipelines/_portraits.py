@@ -27,7 +27,7 @@ _TRENDS: dict[str, Callable[[IntervalStatistics], str]] = {
     "Usual error": lambda sung: f"{100 * sung.spread:.0f} cents",
     "Wrong intervals": lambda sung: f"{sung.outliers:.0%}",
     "Size of intervals": lambda sung: _signed(100 * sung.compression, "%", "narrow", "wide"),
-    "Drift from note to note": lambda sung: _signed(100 * sung.drift, " cents", "sharp", "flat"),
+    "Drift per note (cents)": lambda sung: _signed(100 * sung.drift, "", "sharp", "flat"),
 }
 
 
@@ -129,7 +129,7 @@ def _intervals(profiles: Sequence[Profile]) -> Sheet:
 
 
 def _signed(value: float, unit: str, above: str, below: str) -> str:
-    return f"{abs(value):.0f}{unit} {above if value > 0 else below}" if round(value) else "even"
+    return f"{abs(value):.0f}{unit} {above if value > 0 else below}" if round(value) else "exact"
 
 
 def _has_timing(profile: Profile) -> bool:

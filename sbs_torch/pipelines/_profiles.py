@@ -18,7 +18,7 @@ POPULATION = BUNDLED / "population.json"
 
 _ROWS = ("mean", "deviation", "population_mean", "between_singers", "between_takes")
 _LIMITS = {"moves": 30.0, "onset_shifts": 20.0, "scales": 10.0, "tuning": 200.0}
-_LEAST_SPREAD = 1e-4
+_LEAST_SPREAD, _MOST_TAKES = 1e-4, 1000
 
 
 def load_profile(path: str | os.PathLike[str]) -> Profile:
@@ -36,10 +36,14 @@ def load_profile(path: str | os.PathLike[str]) -> Profile:
         mean, deviation, *population = (
             torch.cat([_row(sections, section, row) for section in SECTIONS]) for row in _ROWS
         )
-        intervals = IntervalStatistics.from_json(_field(sections, "sung_intervals", dict))
+        sung = _field(sections, "sung_intervals", dict)
+        intervals = IntervalStatistics.from_json(_field(sung, "statistics", dict))
+        worth: Any = sung.get("prior_takes")
+        if type(worth) not in (int, float) or not 0 <= worth <= _MOST_TAKES:
+            raise ValueError(f"sung_intervals.prior_takes must be from 0 to {_MOST_TAKES}")
     except (ValueError, KeyError, TypeError, OverflowError) as error:
         raise InputError(f"{path}: the profile is damaged; {error}") from error
-    return Profile(name, heard, intervals, mean, deviation, Population(*population))
+    return Profile(name, heard, intervals, mean, deviation, Population(*population), worth)
 
 
 def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
@@ -49,7 +53,10 @@ def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
         section: {row: [round(x, 4) for x in values[part].tolist()] for row, values in rows.items()}
         for section, part in SECTIONS.items()
     }
-    sections["sung_intervals"] = profile.intervals.to_json()
+    sections["sung_intervals"] = {
+        "prior_takes": profile._interval_worth,
+        "statistics": profile.intervals.to_json(),
+    }
     fields = {"name": profile.name, "heard": profile.heard._asdict(), "sections": sections}
     write_profile(Path(path), fields)
 

@@ -6,6 +6,7 @@ import torch
 from melodies import beats_for, sung_track, written
 from torch.distributions import MultivariateNormal, kl_divergence
 
+from sbs_torch.models.singer._intervals import prior_worth
 from sbs_torch.models.singer._matching import match_score
 from sbs_torch.models.singer._sampler import Sampler, draw_logits
 from sbs_torch.models.singer._takes import GridTake
@@ -98,3 +99,15 @@ def test_a_score_is_matched_through_key_drift_and_slips(seed):
         assert sung[25] in pitch
     assert match_score(heard, other) == []
     assert match_score(heard[:1], score) == match_score(heard, score[:1]) == []
+
+
+def test_the_interval_prior_is_worth_more_where_songs_differ_and_singers_do_not():
+    rng = np.random.default_rng(0)
+
+    def sung(stretch):
+        midi = rng.integers(60, 68, 300)
+        return stretch * midi + rng.normal(0, 0.2, 300), midi
+
+    by_singer = [[sung(stretch) for _ in range(3)] for stretch in rng.normal(1, 0.08, 8)]
+    by_song = [[sung(stretch) for stretch in rng.normal(1, 0.08, 3)] for _ in range(8)]
+    assert prior_worth(by_singer) < 1 < prior_worth(by_song)

@@ -79,7 +79,7 @@ def test_a_table_of_sung_notes_shows_narrow_intervals(song, tmp_path):
     notes = song(tmp_path, "a", 0, strides=(2, 3, 4), roles=())
     columns = {"onset": notes.onset, "pitch": 6 + 0.9 * notes.midi, "score_pitch": notes.midi}
     write_table(tmp_path / "a.sung.csv", columns)
-    assert 0.06 < adapt(tmp_path).intervals.compression < 0.1
+    assert 0.05 < adapt(tmp_path).intervals.compression < 0.1
 
 
 def test_a_transcription_is_not_taken_for_a_score(sbs, song, tmp_path):

@@ -45,12 +45,13 @@ class Profile:
     _mean: Tensor
     _deviation: Tensor  # of the posterior
     _population: Population
+    _interval_worth: float  # of the prior on sung intervals, in takes
 
     def population(self) -> Profile:
         """The profile of an unknown singer from the same population."""
         mean, between, _ = self._population
-        unknown = IntervalStatistics.population()
-        return Profile("population", Heard(), unknown, mean, between, self._population)
+        unknown = "population", Heard(), IntervalStatistics.population()
+        return Profile(*unknown, mean, between, self._population, self._interval_worth)
 
     def interval_log_ratio(self) -> Tensor:
         """[25]: log of the singer's over the population's probability of each written move.

@@ -180,8 +180,11 @@ class FreeTake:
         near = torch.tensor(notes.onset[1:] - notes.offset[:-1] < _LONGEST_BREAK)
         moved, state = near & (midi.diff() != 0), midi - lowest
         pitches = _key_weights(midi.float(), lowest, span)
-        moves = (x.to(device) for x in _moves(state[:-1][moved], state[1:][moved], pitches))
-        return cls(Tally(*moves, torch.zeros(_WIDTH, device=device), residuals), 100 * tuning)  # type: ignore[call-arg]
+        source, target, pitches = (
+            x.to(device) for x in (state[:-1][moved], state[1:][moved], pitches)
+        )
+        shifts = torch.zeros(_WIDTH, device=device)
+        return cls(Tally(*_moves(source, target, pitches), shifts, residuals), 100 * tuning)
 
     def tally(self, traits: Tensor, generator: torch.Generator) -> tuple[Tally, Tensor]:
         return self.fixed, traits.new_zeros(())
