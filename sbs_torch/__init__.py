@@ -5,16 +5,40 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sbs_torch._values import Beats, InputError, Notes, PitchTrack
+    from sbs_torch.models.singer import Profile
+    from sbs_torch.pipelines._adapt import adapt
+    from sbs_torch.pipelines._intended import intended
+    from sbs_torch.pipelines._networks import load_model
+    from sbs_torch.pipelines._profiles import load_profile, save_profile
     from sbs_torch.pipelines._transcribe import transcribe
 
-__all__ = ["Beats", "InputError", "Notes", "PitchTrack", "transcribe"]
+__all__ = [
+    "Beats",
+    "InputError",
+    "Notes",
+    "PitchTrack",
+    "Profile",
+    "adapt",
+    "intended",
+    "load_model",
+    "load_profile",
+    "save_profile",
+    "transcribe",
+]
 
-_PIPELINES = {"transcribe"}
+_HOMES = {
+    "Profile": "models.singer",
+    "adapt": "pipelines._adapt",
+    "intended": "pipelines._intended",
+    "load_model": "pipelines._networks",
+    "load_profile": "pipelines._profiles",
+    "save_profile": "pipelines._profiles",
+    "transcribe": "pipelines._transcribe",
+}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that neither the kernels nor ``sbs --help`` pay for the rest."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = f"pipelines._{name}" if name in _PIPELINES else "_values"
-    return getattr(import_module(f"{__name__}.{module}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, '_values')}"), name)

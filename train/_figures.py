@@ -26,6 +26,6 @@ def table(scores: Tensor, first: float, step: float, label: str) -> Figure:
     """A learned table of log scores, whose entries stand for ``first``, ``first + step``, ..."""
     figure = Figure(figsize=(6, 3), layout="constrained")
     axes = figure.subplots()
-    axes.bar(first + step * np.arange(len(scores)), scores.detach().float().cpu(), 0.8 * step)
+    axes.bar(first + step * np.arange(len(scores)), scores.tolist(), 0.8 * step)
     axes.set(xlabel=label, ylabel="log score")
     return figure

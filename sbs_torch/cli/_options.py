@@ -33,5 +33,5 @@ Singer = Annotated[
     Path | None,
     typer.Option("--singer", metavar="NAME.json", help="A singer's profile, from sbs adapt."),
 ]
-Plot = Annotated[bool, typer.Option("--plot", help="Also draw each result as X.png.")]
+Plot = Annotated[bool, typer.Option("--plot", help="Also draw each result as a PNG.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]

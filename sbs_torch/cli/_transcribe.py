@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from sbs_torch.cli._console import count, run_with_progress
-from sbs_torch.cli._options import Debug, Device, Model, Output, Plot, Seed, Tracker
+from sbs_torch.cli._options import Debug, Device, Model, Output, Plot, Seed, Singer, Tracker
 from sbs_torch.io._files import AUDIO_SUFFIXES, find_inputs, require_file, table_suffixes
 from sbs_torch.io._output_folder import OutputFolder
 
@@ -47,6 +47,7 @@ def transcribe(
     ] = None,
     plot: Plot = False,
     model: Model = "default",
+    singer: Singer = None,
     tracker: Tracker = None,
     device: Device = "cpu",
     seed: Seed = 0,
@@ -67,9 +68,7 @@ def transcribe(
     from sbs_torch.pipelines._outputs import transcribe_to_folder
     from sbs_torch.pipelines._transcribe import Transcriber
 
-    transcriber = Transcriber(
-        model=model, tracker=tracker.value if tracker else None, device=device, seed=seed
-    )
+    transcriber = Transcriber(model, tracker.value if tracker else None, device, seed, singer)
     job = partial(
         transcribe_to_folder,
         transcriber=transcriber,

@@ -57,3 +57,19 @@ def neighbours(values: Tensor, reach: int, fill: float) -> Tensor:
     """A view [..., T, 2 * reach + 1] of the frames around each frame of ``values`` [..., T]."""
     padded = torch.nn.functional.pad(values, (reach, reach), value=fill)
     return padded.unfold(-1, 2 * reach + 1, 1)
+
+
+def running_max(values: Tensor, reach: int) -> Tensor:
+    """The maximum of ``values`` [..., T] within ``reach`` frames, in O(T log reach)."""
+    width, covered = 2 * reach + 1, 1
+    values = torch.nn.functional.pad(values, (reach, reach), value=-torch.inf)
+    while covered < width:
+        step = min(covered, width - covered)
+        values, covered = torch.maximum(values[..., :-step], values[..., step:]), covered + step
+    return values
+
+
+def shifted(values: Tensor, frames: int) -> Tensor:
+    """The value of [..., T] ``frames`` later, held at the ends."""
+    index = torch.arange(values.shape[-1], device=values.device) + frames
+    return values[..., index.clamp(0, values.shape[-1] - 1)]

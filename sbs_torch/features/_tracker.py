@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sbs_torch.features._framing import HOP_SAMPLES, SILENCE_DB, frame_power, neighbours
+from sbs_torch.features._framing import HOP_SAMPLES, SILENCE_DB, frame_power, running_max
 
 _AUDIBLE_DB = -100.0
 _DYNAMIC_RANGE_DB = 40.0
@@ -48,7 +48,7 @@ class PitchTracker(nn.Module, ABC):
         centre = torch.arange(power.shape[1], device=power.device) * HOP_SAMPLES
         power = power.masked_fill(centre > lengths[:, None], SILENCE_DB)
         silent = power < _AUDIBLE_DB
-        faint = power < neighbours(power, _DYNAMIC_REACH, SILENCE_DB).amax(-1) - _DYNAMIC_RANGE_DB
+        faint = power < running_max(power, _DYNAMIC_REACH) - _DYNAMIC_RANGE_DB
         too_short = lengths[:, None] < 2 * HOP_SAMPLES
         return PitchFrames(
             frequency.masked_fill(silent | faint | too_short, 0),

@@ -19,7 +19,7 @@ _SYNONYMS = {
     "voiced": ("voiced_flag", "voicing", "is_voiced"),
     "beat": ("beats", "place", "position", "beat_number", "beat_in_bar", "label"),
 }
-_NOTE_NAME = re.compile(r"([A-Ga-g])([#♯b♭]?)(\d)")
+NOTE_NAME = re.compile(r"([A-Ga-g])([#♯b♭]?)(\d)")
 _LETTERS = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
 _ACCIDENTALS = {"": 0, "#": 1, "♯": 1, "b": -1, "♭": -1}
 
@@ -79,7 +79,7 @@ def is_hertz(table: Table, column: int, values: np.ndarray, *, pitch_is_midi: bo
 
 def note_pitches(table: Table, column: int) -> np.ndarray:
     """Notes' pitches in MIDI, from MIDI numbers, Hz or names such as ``F#4``."""
-    names = [_NOTE_NAME.fullmatch(cell) for cell in table.text(column)]
+    names = [NOTE_NAME.fullmatch(cell) for cell in table.text(column)]
     if all(names):
         return np.array(
             [12 * int(n[3]) + 12 + _LETTERS[n[1].upper()] + _ACCIDENTALS[n[2]] for n in names if n],

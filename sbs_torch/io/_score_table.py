@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from sbs_torch.io._columns import (
-    _NOTE_NAME,
+    NOTE_NAME,
     check_seconds,
     complete,
     find_column,
@@ -75,7 +75,7 @@ def _pitches(table: Table) -> np.ndarray:
     # Our own tables give the written note beside the pitch as sung.
     if (column := table.find(["score_pitch", "midi"])) is None:
         column = need_column(table, "pitch", ["pitch"])
-    names = np.array([bool(_NOTE_NAME.fullmatch(cell)) for cell in table.text(column)])
+    names = np.array([bool(NOTE_NAME.fullmatch(cell)) for cell in table.text(column)])
     if names.any():
         table.require(names, "the pitch is not a note name such as F#4; leave rests out")
     pitch = note_pitches(table, column)

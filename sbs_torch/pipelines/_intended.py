@@ -82,9 +82,9 @@ def intended(
 def intended_to_folder(
     recording: Recording, finder: MelodyFinder, folder: OutputFolder, *, plot: bool = False
 ) -> Report:
-    """Write ``X.intended.csv``, and ``X.png`` if ``plot``."""
+    """Write ``X.intended.csv``, and ``X.intended.png`` if ``plot``."""
     require_file(recording.path)
-    table, picture = f"{recording.name}.intended.csv", f"{recording.name}.png"
+    table, picture = f"{recording.name}.intended.csv", f"{recording.name}.intended.png"
     folder.check(table, *[picture] * plot)
     notes = finder(recording.path)
     columns = {

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbs_torch._values import HOP, InputError, PitchTrack
+from sbs_torch.features import PitchFrames, PitchTracker
 from sbs_torch.features._resample import resample
 from sbs_torch.io._audio import read_audio
 from sbs_torch.io._files import is_table
@@ -48,3 +49,13 @@ def read_source(
     if not waveform.isfinite().all():
         raise InputError("the waveform holds NaN or infinite samples")
     return resample(waveform, sample_rate)
+
+
+def pitch_frames(
+    signal: Tensor | PitchTrack, tracker: PitchTracker, device: torch.device
+) -> PitchFrames:
+    """Frames [T] of what ``read_source`` gave."""
+    if isinstance(signal, PitchTrack):
+        frequency = np.nan_to_num(signal.frequency, posinf=0).clip(min=0)
+        return PitchFrames(torch.tensor(frequency, dtype=torch.float32, device=device))
+    return PitchFrames(*(part[0] for part in tracker(signal[None])))

@@ -22,7 +22,7 @@ def test_the_tune_is_written_plotted_and_scored(sbs):
     table = np.genfromtxt("out/a.intended.csv", delimiter=",", names=True)
     assert table.dtype.names == ("onset", "pitch", "midi", "confidence")
     assert table["midi"].tolist() == TUNE
-    assert Path("out/a.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("out/a.intended.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads(sbs("evaluate", "out", ".", "--json").out)["mean"] == {"intervals": 1}
 
 

@@ -1,4 +1,3 @@
-from functools import partial
 
 import mir_eval
 import numpy as np
@@ -11,8 +10,8 @@ from sbs_torch.features import PitchFrames, Yin
 from sbs_torch.io._splits import split_recordings
 from sbs_torch.models._contour import Expression, render_contour
 from sbs_torch.models._voice import sing_notes
-from sbs_torch.models.free_time import FreeTimeBayes, _bayes
-from sbs_torch.models.free_time._notes import path_to_notes
+from sbs_torch.models.free_time import FreeTimeBayes, _notes
+from sbs_torch.ops import SemiMarkov
 
 
 def legato(pitches, length=0.5):
@@ -88,24 +87,28 @@ def test_a_glide_is_less_certain_than_a_clean_entry():
     assert found.confidence[0] > 0.9 > 0.7 > found.confidence[1] > 0
 
 
-def test_confidence_sums_starts_near_in_time_and_pitch():
-    states = torch.tensor([0] * 10 + [1] * 20)
-    starts = torch.isin(torch.arange(30), torch.tensor([0, 10]))
-    marginals = torch.zeros(30, 4)
-    marginals[[10, 15, 16, 10, 10], [1, 2, 1, 3, 0]] = torch.tensor([0.4, 0.2, 0.1, 0.1, 0.1])
-    state_pitch = torch.tensor([torch.nan, 60, 60.5, 61])
-    notes = path_to_notes(states, starts, marginals, state_pitch, torch.full((30,), 60.1))
-    found = np.r_[notes.onset, notes.offset, notes.pitch, notes.confidence]
-    assert found == pytest.approx([0.1, 0.3, 60.1, 0.6])
+def test_confidence_is_the_mass_of_starts_near_in_time_and_pitch():
+    # One note, from any of four starts in proportion to these weights; the rest is forbidden later.
+    start = torch.full((1, 30, 4), -torch.inf)
+    start[0, 0, 0] = 0
+    start[0, [10, 15, 16, 10], [1, 2, 1, 3]] = torch.tensor([0.5, 0.2, 0.2, 0.1]).log()
+    emission, transition = torch.zeros(1, 30, 4), torch.full((4, 4), -torch.inf)
+    emission[0, -1, 0], transition[0] = -torch.inf, 0
+    chain = SemiMarkov(emission, torch.zeros(30, 4), transition, start=start)
+    for emphasis in (None, torch.zeros(30)):
+        pitches = torch.tensor([60, 60.5, 61]), torch.full((30,), 60.1)
+        notes = _notes._best_notes(chain, *pitches, emphasis)
+        found = np.r_[notes.onset, notes.offset, notes.pitch, notes.confidence]
+        assert found == pytest.approx([0.1, 0.3, 60.1, 0.7])
 
 
 def test_a_long_recording_is_cut_in_its_rests(monkeypatch):
     notes = legato([60, 64, 62, 67] * 5, length=0.9)
     notes.offset[1::2] -= 0.3
     whole = from_table(notes)
-    monkeypatch.setattr(_bayes, "_pieces", partial(_bayes._pieces, longest=500))
+    monkeypatch.setattr(_notes, "_LONGEST_PIECE", 500)
     cut = from_table(notes)
-    np.testing.assert_array_equal(np.c_[cut.onset, cut.offset], np.c_[whole.onset, whole.offset])
+    np.testing.assert_allclose(np.c_[cut.onset, cut.offset], np.c_[whole.onset, whole.offset])
 
 
 @pytest.mark.parametrize("frequency", [[], [0.0] * 100, [440.0], [0, 0, 440.0, 0, 0]])

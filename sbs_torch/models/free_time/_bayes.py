@@ -1,20 +1,17 @@
 """Notes in free time from a semi-Markov model with no trained weights."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from sbs_torch._values import HOP, Notes
-from sbs_torch.features._framing import neighbours
 from sbs_torch.features._tracker import PitchFrames
 from sbs_torch.models.free_time._evidence import Cues, measure_cues
-from sbs_torch.models.free_time._notes import path_to_notes
+from sbs_torch.models.free_time._notes import decode
 from sbs_torch.ops import SemiMarkov
 
-_STATES_PER_SEMITONE = 2
 _SHORTEST_NOTE = 5  # frames
 _DURATIONS = 20  # frames with a score of their own; longer segments cost nothing more
 
@@ -81,42 +78,16 @@ class FreeTimeBayes(nn.Module):
             return Notes.empty()
         cues = measure_cues(frames)
         weights = self._table_weights if frames.power is None else self._audio_weights
-        state_pitch = _state_pitches(cues.pitch)
-        states = torch.zeros_like(cues.pitch, dtype=torch.long)
-        starts = torch.zeros_like(cues.pitch, dtype=torch.bool)
-        start_marginals = cues.pitch.new_zeros(len(states), len(state_pitch))
-        for piece in _pieces(cues):
-            chain = _chain(Cues(*(cue[piece] for cue in cues)), state_pitch, weights)
-            best = chain.viterbi()
-            states[piece], starts[piece] = best[0][0], best[1][0]
-            start_marginals[piece] = chain.marginals()[1][0]
-        notes = path_to_notes(states, starts, start_marginals, state_pitch, cues.pitch)
+
+        def chain(piece: slice, state_pitch: Tensor) -> SemiMarkov:
+            with_rest = nn.functional.pad(state_pitch, (1, 0), value=math.nan)
+            return _chain(Cues(*(cue[piece] for cue in cues)), with_rest, weights)
+
+        notes = decode(cues.pitch, chain)
         if frames.power is None:
             return notes
         # A frame's window hears a vowel set in before its centre gets there.
         return replace(notes, onset=notes.onset + HOP, offset=notes.offset + HOP)
-
-
-def _state_pitches(pitch: Tensor) -> Tensor:
-    """NaN for the rest, then the pitches near which the recording dwells."""
-    steps = (pitch[~pitch.isnan()].clamp(0, 127) * _STATES_PER_SEMITONE).round().long()
-    count = torch.bincount(steps, minlength=128 * _STATES_PER_SEMITONE)
-    used = neighbours(count, 1, 0).sum(-1) >= _SHORTEST_NOTE
-    pitches = used.nonzero()[:, 0] / _STATES_PER_SEMITONE
-    return torch.cat([pitch.new_full((1,), math.nan), pitches])
-
-
-def _pieces(cues: Cues, longest: int = 30_000) -> Iterator[slice]:
-    """Cut a long recording in its widest silences, to bound the memory that inference needs."""
-    first, total = 0, len(cues.pitch)
-    while total - first > longest:
-        earliest = first + longest // 2
-        voiced = ~cues.pitch[earliest : first + longest].isnan()
-        taper = torch.bartlett_window(101, periodic=False, device=voiced.device)
-        cut = earliest + int((neighbours(voiced.float(), 50, 1) @ taper).argmin())
-        yield slice(first, cut)
-        first = cut
-    yield slice(first, total)
 
 
 def _chain(cues: Cues, state_pitch: Tensor, weights: _Weights) -> SemiMarkov:

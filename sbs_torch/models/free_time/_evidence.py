@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sbs_torch.features._framing import SILENCE_DB, neighbours
+from sbs_torch.features._framing import SILENCE_DB, neighbours, running_max, shifted
 from sbs_torch.features._tracker import PitchFrames
 
 
@@ -36,27 +36,32 @@ class Cues(NamedTuple):
     """How far aperiodicity has just fallen, in nepers: a change of sound at one loudness."""
 
 
-def measure_cues(frames: PitchFrames) -> Cues:
-    frequency = frames.frequency.float()
+def midi_pitch(frequency: Tensor) -> Tensor:
+    """Fractional MIDI, NaN where unvoiced."""
     voiced = (frequency > 0) & frequency.isfinite()
-    pitch = (69 + 12 * (frequency / 440).log2()).masked_fill(~voiced, torch.nan)
-    motion = ((_shifted(pitch, 1) - _shifted(pitch, -1)).abs() / 2).nan_to_num(0)
+    return (69 + 12 * (frequency.float() / 440).log2()).masked_fill(~voiced, torch.nan)
+
+
+def measure_cues(frames: PitchFrames) -> Cues:
+    pitch = midi_pitch(frames.frequency)
+    voiced = ~pitch.isnan()
+    motion = ((shifted(pitch, 1) - shifted(pitch, -1)).abs() / 2).nan_to_num(0)
     noise = dip = fade = faint = rise = attack = fall = roughness = torch.zeros_like(pitch)
     if frames.aperiodicity is not None:
         noise = frames.aperiodicity.float()
         level = (noise + 0.01).log()
-        roughness = neighbours(level, 2, -torch.inf)[:, :3].amax(-1) - _shifted(level, 4)
+        roughness = neighbours(level, 2, -torch.inf)[:, :3].amax(-1) - shifted(level, 4)
     if frames.power is not None:
         power = frames.power.float().clamp_min(SILENCE_DB)
         sung = power.masked_fill(~voiced, SILENCE_DB)
         near = neighbours(sung, 14, SILENCE_DB)
         dip = (torch.minimum(near[:, :15].amax(-1), near[:, 14:].amax(-1)) - power).clamp_min(0)
-        fade = (neighbours(sung, 20, SILENCE_DB).amax(-1) - power).clamp_min(0)
-        faint = (neighbours(sung, 300, SILENCE_DB).amax(-1) - power).clamp_min(0)
-        rise = _shifted(power, 2) - _shifted(power, -2)
+        fade = (running_max(sung, 20) - power).clamp_min(0)
+        faint = (running_max(sung, 300) - power).clamp_min(0)
+        rise = shifted(power, 2) - shifted(power, -2)
         usual = neighbours(rise.abs().masked_fill(~voiced, torch.nan), 40, torch.nan).nanmedian(-1)
         attack = rise / (usual.values.nan_to_num(1) + 0.3)
-        fall = _shifted(power, -2) - _shifted(power, 1)
+        fall = shifted(power, -2) - shifted(power, 1)
     centre = without_vibrato(pitch)
     return Cues(pitch, centre, motion, noise, dip, fade, faint, rise, attack, fall, roughness)
 
@@ -70,13 +75,7 @@ def without_vibrato(pitch: Tensor, reach: int = 9) -> Tensor:
     unvoiced = pitch.isnan()
 
     def highest(values: Tensor) -> Tensor:
-        return neighbours(values.masked_fill(unvoiced, -torch.inf), reach, -torch.inf).amax(-1)
+        return running_max(values.masked_fill(unvoiced, -torch.inf), reach)
 
     filled, cut = -highest(-highest(pitch)), highest(-highest(-pitch))
     return ((filled + cut) / 2).masked_fill(unvoiced, torch.nan)
-
-
-def _shifted(values: Tensor, frames: int) -> Tensor:
-    """The value ``frames`` later, held at the ends."""
-    index = torch.arange(len(values), device=values.device) + frames
-    return values[index.clamp(0, len(values) - 1)]

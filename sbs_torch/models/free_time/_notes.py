@@ -1,59 +1,140 @@
-"""From a segmentation of the frames to notes."""
+"""From a chain over a rest and quarter tones to notes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import fields, replace
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbs_torch._values import HOP, Notes
-from sbs_torch.features._framing import neighbours
+from sbs_torch.features._framing import neighbours, running_max
 from sbs_torch.models.free_time._evidence import without_vibrato
+from sbs_torch.ops import SemiMarkov
+from sbs_torch.ops._semi_markov import SegmentMarginals
 
 _ONSET_TOLERANCE = 5  # frames
+SHORTEST_NOTE = 4  # frames
+_ONSET_THRESHOLD = 0.4
+_FRAME_WORTH = 0.05  # against an onset's 1
+_DWELL = 5  # frames
+_LONGEST_PIECE = 30_000
 _PITCH_TOLERANCE = 0.5
 _PITCH_QUANTILE = 0.8
 _STRAY = 2.0  # semitones from a note's state, beyond which a frame is not part of its pitch
 
 
-def path_to_notes(
-    states: Tensor, starts: Tensor, start_marginals: Tensor, state_pitch: Tensor, pitch: Tensor
+def decode(
+    pitch: Tensor,
+    chain: Callable[[slice, Tensor], SemiMarkov],
+    emphasis: Tensor | None = None,
 ) -> Notes:
-    """The notes of one recording.
+    """The notes of one recording, with ``midi`` merely rounded.
 
     Args:
-        states: [T] the state of each frame.
-        starts: [T] whether a segment begins at the frame.
-        start_marginals: [T,K] the probability that a segment of each state begins at each frame.
-        state_pitch: [K] each state's MIDI pitch, NaN for a rest.
         pitch: [T] the tracked MIDI pitch, NaN where unvoiced.
+        chain: the model of a run of frames, given the pitches [K-1] of the states after the rest.
+        emphasis: [T] the log weight of each frame in its note's pitch, if a model has learned it.
     """
-    first = starts.nonzero()[:, 0]
-    stop = torch.cat([first[1:], first.new_tensor([len(states)])])[: len(first)]
-    nominal = state_pitch[states[first]]
-    sounding = ~nominal.isnan()
-    first, stop, nominal = first[sounding], stop[sounding], nominal[sounding]
-    if len(first) == 0:
-        return Notes.empty()
+    parts = [Notes.empty()]
+    for piece in _pieces(pitch):
+        state_pitch = _state_pitches(pitch[piece])
+        if len(state_pitch):
+            weights = None if emphasis is None else emphasis[piece]
+            notes = _best_notes(chain(piece, state_pitch), state_pitch, pitch[piece], weights)
+            delay = piece.start * HOP
+            parts.append(replace(notes, onset=notes.onset + delay, offset=notes.offset + delay))
+    return Notes(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Notes)))
 
-    around = neighbours(start_marginals.T, _ONSET_TOLERANCE, 0)[:, first].sum(-1).T
-    alike = (state_pitch - nominal[:, None]).abs() <= _PITCH_TOLERANCE + 1e-3
+
+def weighted_pitch(pitch: Tensor, emphasis: Tensor, nominal: Tensor, note: Tensor) -> Tensor:
+    """Each note's weighted mean F0, over its frames near ``nominal``; NaN if it has none.
+
+    The arguments are [T], and ``note`` numbers the notes. As a mean of the tracked F0, the result
+    cannot take on a bias of the training labels: a steady tone keeps its pitch.
+    """
+    deviation = pitch - nominal
+    own = deviation.abs() < _STRAY
+    weight = (4 * (emphasis / 4).tanh()).exp() * own
+    total = pitch.new_zeros(int(note[-1]) + 1).scatter_add(0, note, weight)
+    sums = torch.zeros_like(total).scatter_add(0, note, weight * pitch.where(own, 0))
+    return (sums / total.clamp(min=1e-6)).masked_fill(total == 0, torch.nan)
+
+
+def _likeliest_notes(marginals: SegmentMarginals, alike: Tensor) -> tuple[Tensor, Tensor]:
+    """States and starts [T] of the path that gets most onsets and frames right, in expectation.
+
+    The single best path would not do: an onset's or a short rest's probability is spread over many
+    neighbouring paths, so that path tends to go without them.
+    """
+    starts = neighbours(marginals.starts[0, :, 1:].sum(1), _ONSET_TOLERANCE, 0)
+    peaked = starts @ torch.bartlett_window(starts.shape[1] + 2, False, device=starts.device)[1:-1]
+    onset = starts.sum(1) * (peaked >= running_max(peaked, _ONSET_TOLERANCE)) - _ONSET_THRESHOLD
+    occupied = marginals.states[0]
+    is_note = torch.arange(len(alike), device=alike.device) > 0
+    sounding = torch.lerp(occupied @ alike, 1 - occupied[:, :1], 0.5)
+    duration = occupied.new_zeros(SHORTEST_NOTE, len(alike))
+    duration[:-1, 1:] = -torch.inf
+    path = SemiMarkov(
+        _FRAME_WORTH * torch.where(is_note, sounding, occupied)[None],
+        duration,
+        torch.zeros_like(alike),
+        start=(onset[:, None] * is_note)[None],
+        tail=duration[-1],
+    )._walk(None)[0]
+    return path[0][0], path[1][0]
+
+
+def _best_notes(
+    chain: SemiMarkov, state_pitch: Tensor, pitch: Tensor, emphasis: Tensor | None
+) -> Notes:
+    state_pitch = pad(state_pitch, (1, 0), value=torch.nan)
+    apart = (state_pitch - state_pitch[:, None]).abs()
+    marginals = chain.marginals()
+    if emphasis is None:  # a posterior set by rule is not calibrated enough to average over
+        (states,), (starts,), _ = chain.viterbi()
+    else:
+        states, starts = _likeliest_notes(marginals, (1 - apart.square()).clamp(min=0).nan_to_num())
+    first = starts.nonzero()[:, 0]
+    stop = pad(first[1:], (0, 1), value=len(states))
+    sounding = states[first] > 0
+    first, stop = first[sounding], stop[sounding]
+    nominal = state_pitch[states[first]]
+
+    around = neighbours(marginals.starts[0].T, _ONSET_TOLERANCE, 0)[:, first].sum(-1).T
+    alike = apart[states[first]] <= _PITCH_TOLERANCE + 1e-3
     confidence = (around * alike).sum(-1).clamp(0, 1).cpu().double().numpy()
 
-    pitch = pitch.cpu()
-    spans = zip(first.tolist(), stop.tolist(), nominal.tolist(), strict=True)
-    sung = np.array([_sung_pitch(pitch[begin:end], state) for begin, end, state in spans])
+    if emphasis is None:
+        spans = zip(first.tolist(), stop.tolist(), nominal.tolist(), strict=True)
+        pitch = pitch.cpu()
+        sung = np.array([_sung_pitch(pitch[begin:end], state) for begin, end, state in spans])
+    else:
+        means = weighted_pitch(pitch, emphasis, state_pitch[states], starts.cumsum(0) - 1)[sounding]
+        sung = means.where(~means.isnan(), nominal).cpu().double().numpy()
     onset, offset = first.cpu().numpy() * HOP, stop.cpu().numpy() * HOP
-    midi = np.round(sung - tuning_offset(sung, offset - onset)).clip(0, 127).astype(np.int64)
-    return Notes(onset, offset, sung, midi, confidence)
+    return Notes(onset, offset, sung, sung.round().astype(np.int64), confidence)
 
 
-def tuning_offset(pitch: np.ndarray, duration: np.ndarray) -> float:
-    """Semitones, within ±0.5, by which the notes stand above equal temperament at 440 Hz.
+def _state_pitches(pitch: Tensor) -> Tensor:
+    """The quarter tones near which the recording dwells."""
+    steps = (2 * pitch[~pitch.isnan()].clamp(0, 127)).round().long()
+    used = neighbours(torch.bincount(steps, minlength=256), 1, 0).sum(-1) >= _DWELL
+    return used.nonzero()[:, 0] / 2
 
-    A circular mean, drawn towards 0 when the notes do not agree.
-    """
-    weight = np.minimum(duration, 1.0)
-    resultant = (weight * np.exp(2j * np.pi * pitch)).sum()
-    return float(np.angle(resultant + 0.5 * np.sqrt((weight**2).sum())) / (2 * np.pi))
+
+def _pieces(pitch: Tensor) -> Iterator[slice]:
+    """Cut a long recording in its widest silences, to bound the memory that inference needs."""
+    first, total = 0, len(pitch)
+    while total - first > _LONGEST_PIECE:
+        earliest = first + _LONGEST_PIECE // 2
+        voiced = ~pitch[earliest : first + _LONGEST_PIECE].isnan()
+        taper = torch.bartlett_window(101, periodic=False, device=voiced.device)
+        cut = earliest + int((neighbours(voiced.float(), 50, 1) @ taper).argmin())
+        yield slice(first, cut)
+        first = cut
+    yield slice(first, total)
 
 
 def _sung_pitch(pitch: Tensor, nominal: float) -> float:

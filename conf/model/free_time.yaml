@@ -1,0 +1,5 @@
+_target_: sbs_torch.train._free_time.FreeTimeTask
+width: 64
+dilations: [1, 2, 4, 8, 16, 2, 1]
+learning_rate: 0.004
+weight_decay: 0.05

@@ -1,0 +1,144 @@
+"""The beat-segmental model with learned, pitch-equivariant potentials."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import dropout2d, pad
+
+from sbs_torch.models.beat_segmental._cells import CHANNELS, Cells, song_cells
+from sbs_torch.models.beat_segmental._melody import REST, Melody
+from sbs_torch.models.beat_segmental._songs import Songs
+from sbs_torch.ops import BeatSegmental
+
+MAX_INTERVAL = 12
+_CURVE_REACH, _CURVE_STEPS = 4, 4  # semitones on each side of a state, and knots to a semitone
+_BLOCK = 2048  # cells that the network takes at once
+_REST_ODDS = 3.0
+_DROPOUT = 0.2  # a few dozen songs are soon learned by heart
+
+
+class CellPotentials(NamedTuple):
+    """What the network says of each cell. The last state is the rest."""
+
+    cell: Tensor  # [B, N, K+1]
+    shift: Tensor  # [B, N, W], of the cell's left boundary
+    change: Tensor  # [B, N, W]
+    attack: Tensor  # [B, N]: the logit that a note starts here, if the pitch stays
+    local: Tensor  # [B, N, K+1]: logits that stand without the chain, trained beside it
+
+
+class GridNetwork(nn.Module):
+    """A convolutional network over cells and semitones, under ``BeatSegmental``.
+
+    No weight belongs to a particular pitch, so transposing the input transposes the result.
+    """
+
+    def __init__(
+        self, *, width: int = 32, dilations: tuple[int, ...] = (1, 1, 2, 4, 1), max_shift: int = 4
+    ) -> None:
+        super().__init__()
+        self.config = {"width": width, "dilations": list(dilations), "max_shift": max_shift}
+        self.max_shift, self._reach = max_shift, sum(dilations) + len(dilations) + 1
+        self.stem = nn.Conv2d(CHANNELS, width, 1)
+        self.blocks = nn.ModuleList(_Block(width, step) for step in dilations)
+        self.note_head = nn.Conv2d(width, 2, 1)
+        self.cell_head = nn.Sequential(
+            nn.Conv1d(2 * width, width, 3, padding=1),
+            nn.ReLU(),
+            nn.Conv1d(width, 3 + 2 * (2 * max_shift + 1), 1),
+        )
+        self.interval = nn.Parameter(torch.zeros(2 * MAX_INTERVAL + 1))
+        self.rest = nn.Parameter(torch.zeros(2))  # into and out of one
+        self.curve = nn.Parameter(torch.zeros(2 * _CURVE_REACH * _CURVE_STEPS + 1))
+
+    def forward(self, maps: Tensor) -> CellPotentials:
+        """From the maps [B, N, K, C] of ``Cells``."""
+        hidden = self.stem(dropout2d(maps.permute(0, 3, 1, 2), _DROPOUT / 2, self.training))
+        for block in self.blocks:
+            hidden = hidden + block(dropout2d(hidden, _DROPOUT, self.training))
+        hidden = hidden.relu()
+        note, local = self.note_head(hidden).float().unbind(1)
+        likely = (hidden * local.softmax(2)[:, None]).sum(3)
+        rest, local_rest, attack, shift, change = (
+            self.cell_head(torch.cat([hidden.amax(3), likely], 1))
+            .float()
+            .mT.split([1, 1, 1, *[2 * self.max_shift + 1] * 2], 2)
+        )
+        return CellPotentials(
+            torch.cat([note, rest], 2),
+            shift.log_softmax(2),
+            change,
+            attack[..., 0],
+            torch.cat([local, local_rest], 2),
+        )
+
+    def lattice(
+        self, potentials: CellPotentials, cells: Cells, interval: Tensor | None = None
+    ) -> BeatSegmental:
+        """The distribution over melodies; ``interval`` [25] is added to the learned table."""
+        state = torch.arange(cells.maps.shape[2], device=cells.maps.device)
+        place = (cells.pitch.nan_to_num(-99)[..., None] - state + _CURVE_REACH) * _CURVE_STEPS
+        knot = place.round().long().clamp(0, len(self.curve) - 1)
+        emission = (self.curve - self.curve[0]).gather(0, knot.flatten()).view_as(knot)
+        table = self.interval if interval is None else self.interval + interval
+        moves = table[(state - state[:, None]).clamp(-MAX_INTERVAL, MAX_INTERVAL) + MAX_INTERVAL]
+        transition = pad(moves, (0, 1, 0, 1))
+        transition[:-1, -1], transition[-1, :-1] = self.rest
+        return BeatSegmental(
+            pad(3 * emission, (0, 1)),
+            cells.boundaries,
+            transition,
+            pad(potentials.shift, (0, 0, 0, 1)),
+            None,
+            cells.lengths,
+            cell=potentials.cell,
+            change=pad(potentials.change, (0, 0, 0, 1)),
+        )
+
+    @torch.no_grad()
+    def transcribe(
+        self, songs: Songs, *, interval: Tensor | None = None, shift: Tensor | None = None
+    ) -> Melody:
+        """Each cell's likeliest note. ``interval`` [25] and ``shift`` [W] are a singer's own."""
+        rows = [
+            self._melody(song_cells(songs, item), interval, shift)
+            for item in range(len(songs.lengths))
+        ]
+        fields = zip(zip(*rows, strict=True), (REST, 0, 0), strict=True)
+        return Melody(*(nn.utils.rnn.pad_sequence(list(x), True, fill) for x, fill in fields))
+
+    def _melody(self, cells: Cells, interval: Tensor | None, shift: Tensor | None) -> Melody:
+        potentials = self._in_blocks(cells.maps)
+        if shift is not None:
+            potentials = potentials._replace(shift=potentials.shift + shift)
+        posterior = self.lattice(potentials, cells, interval).marginals().states[0]
+        return best_melody(posterior, potentials.attack[0], cells.lowest[0])
+
+    def _in_blocks(self, maps: Tensor) -> CellPotentials:
+        parts = []
+        for first in range(0, maps.shape[1], _BLOCK):
+            before = min(first, self._reach)
+            block = self(maps[:, first - before : first + _BLOCK + self._reach])
+            parts.append([field[:, before : before + _BLOCK] for field in block])
+        return CellPotentials(*(torch.cat(field, 1) for field in zip(*parts, strict=True)))
+
+
+def best_melody(posterior: Tensor, attack: Tensor, lowest: Tensor) -> Melody:
+    """From [N, K+1] probabilities. A cell rests only where that is much likelier than any note."""
+    confidence, state = posterior[:, :-1].max(1)
+    midi = torch.where(posterior[:, -1] > _REST_ODDS * confidence, REST, state + lowest)
+    return Melody(midi, attack > 0, confidence)
+
+
+class _Block(nn.Module):
+    """A convolution, with what is sung at any pitch added at every pitch."""
+
+    def __init__(self, width: int, step: int) -> None:
+        super().__init__()
+        self.near = nn.Conv2d(width, width, 3, padding=(step, 1), dilation=(step, 1), bias=False)
+        self.across = nn.Conv1d(width, width, 3, padding=1)
+        self.out = nn.Sequential(nn.BatchNorm2d(width), nn.ReLU(), nn.Conv2d(width, width, 1))
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        return self.out(self.near(hidden) + self.across(hidden.max(3).values)[..., None])
