@@ -5,23 +5,29 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sbs_torch._values import Beats, InputError, Notes, PitchTrack
+    from sbs_torch.models.dynamics._alignment import Alignment
     from sbs_torch.models.singer import Profile
     from sbs_torch.pipelines._adapt import adapt
+    from sbs_torch.pipelines._align import align
     from sbs_torch.pipelines._intended import intended
     from sbs_torch.pipelines._networks import load_model
     from sbs_torch.pipelines._profiles import load_profile, save_profile
+    from sbs_torch.pipelines._render import render
     from sbs_torch.pipelines._transcribe import transcribe
 
 __all__ = [
+    "Alignment",
     "Beats",
     "InputError",
     "Notes",
     "PitchTrack",
     "Profile",
     "adapt",
+    "align",
     "intended",
     "load_model",
     "load_profile",
+    "render",
     "save_profile",
     "transcribe",
 ]
@@ -33,6 +39,9 @@ _HOMES = {
     "load_model": "pipelines._networks",
     "load_profile": "pipelines._profiles",
     "save_profile": "pipelines._profiles",
+    "Alignment": "models.dynamics._alignment",
+    "align": "pipelines._align",
+    "render": "pipelines._render",
     "transcribe": "pipelines._transcribe",
 }
 

@@ -56,3 +56,8 @@ def _midi_per_frame(notes: Notes, time: np.ndarray) -> np.ndarray:
     for start, end, note in zip(starts, ends, notes.midi, strict=True):
         midi[start:end] = note
     return midi
+
+
+def onset_share(onset: np.ndarray, reference: np.ndarray, tolerance: float = 0.1) -> float:
+    """The share of a score's notes that start within ``tolerance`` seconds of the reference."""
+    return float(np.mean(np.abs(onset - reference) <= tolerance + 1e-9))

@@ -87,7 +87,7 @@ def grid(data: Path, split: str, model: str) -> None:
             songs = Songs.from_tracks([track], [beats])
             cells = song_cells(songs)
             potentials = network(cells.maps)
-            alone = best_melody(potentials.local[0].softmax(1), potentials.attack[0], cells.lowest)
+            alone = best_melody(potentials.local[0].softmax(1), potentials.attack[0], cells)
             for label, melody in {
                 "Majority vote": majority_vote(songs),
                 "Network with no chain": Melody(*(field[None] for field in alone)),

@@ -1,5 +1,7 @@
 """``sbs_torch.transcribe``, from each kind of source."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import soundfile
@@ -21,6 +23,15 @@ def test_a_file_and_its_waveform_give_the_same_notes(tmp_path):
     assert note_scores(notes, TRUTH).conp > 0.8
     for source in (waveform, waveform.numpy(), torch.stack([waveform, waveform])):
         np.testing.assert_allclose(sbs_torch.transcribe(source, 16000).onset, notes.onset)
+
+
+@pytest.mark.parametrize("model", ["default", "bayes"])
+def test_a_singer_who_sinks_gets_the_right_tune(model):
+    truth = written([60, 62, 64, 65, 67, 65, 64, 62] * 3 + [60])
+    sunk = replace(truth, pitch=truth.pitch - np.linspace(0, 1.2, len(truth)))
+    notes = sbs_torch.transcribe(sung_track(sunk), model=model)
+    assert notes.midi.tolist() == truth.midi.tolist()
+    np.testing.assert_allclose(notes.pitch, sunk.pitch, atol=0.15)
 
 
 def test_beats_beside_a_table_are_used_unless_declined(tmp_path):

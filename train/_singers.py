@@ -16,6 +16,7 @@ from sbs_torch.models.intended._statistics import IntervalStatistics
 from sbs_torch.models.singer._intervals import fit_intervals, prior_worth
 from sbs_torch.models.singer._profile import Heard, Profile
 from sbs_torch.models.singer._sampler import Sampler
+from sbs_torch.models.singer._style import Style
 from sbs_torch.models.singer._takes import GridTake
 from sbs_torch.models.singer._traits import (
     MAX_SHIFT,
@@ -74,7 +75,8 @@ class _SingersTask(Task):
         scored = [[song.scored for song in own if song.scored is not None] for own in songs]
         pooled = IntervalStatistics.fit([take for own in scored for take in own])
         worth, files = prior_worth(scored), [folder / "population.json"]
-        base = Profile("population", Heard(), pooled, *population[:2], population, worth)
+        style = Style.of_population([[song.traits for song in own] for own in songs])
+        base = Profile("population", Heard(), pooled, *population[:2], population, worth, style)
         save_profile(base, files[0])
         for own, takes, mean, deviation in zip(songs, scored, means, deviations, strict=True):
             name, intervals = own[0].singer, fit_intervals(takes, len(takes), pooled, worth)
@@ -83,8 +85,10 @@ class _SingersTask(Task):
                 stem += "_"
             files.append(folder / "singers" / f"{stem}.json")
             heard = Heard(len(own), len(own), len(takes))
+            habits = style.fitted([song.traits for song in own])
             save_profile(
-                Profile(name, heard, intervals, mean, deviation, population, worth), files[-1]
+                Profile(name, heard, intervals, mean, deviation, population, worth, habits),
+                files[-1],
             )
         return files
 

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 from sbs_torch._values import InputError
 from sbs_torch.io._files import companion, recording_name, table_suffixes
 from sbs_torch.io._tables import read_beats, read_notes, read_pitch_track
+from sbs_torch.models.singer._style import TRAITS, take_traits
 from sbs_torch.models.singer._takes import GridTake, sung_pitches
 
 
@@ -19,6 +20,7 @@ class Song(NamedTuple):
     singer: str
     take: GridTake
     scored: tuple[np.ndarray, np.ndarray] | None  # each note as sung and as written
+    traits: np.ndarray  # of its expression; NaN without labels
 
 
 class SingerSongs(LightningDataModule):
@@ -49,9 +51,11 @@ def _song(path: Path, singers: dict[str, str], use_labels: bool) -> Song:
     if not track.frequency.any():
         raise InputError(f"{path}: holds no singing")
     notes = scored = None
+    traits = np.full(len(TRAITS), np.nan)
     if use_labels and (labels := companion(path, *table_suffixes("notes"))):
         notes = read_notes(labels)
         check_labels(labels, notes, track.pitch, path)
+        traits = take_traits(track, notes)
         sung = sung_pitches(track, notes)
         scored = sung[np.isfinite(sung)], notes.midi[np.isfinite(sung)]
     try:
@@ -59,4 +63,4 @@ def _song(path: Path, singers: dict[str, str], use_labels: bool) -> Song:
     except InputError as error:
         raise InputError(f"{table_beside(path, 'beats')}: {error}") from error
     name = recording_name(path)
-    return Song(singers.get(name, name), take, scored)
+    return Song(singers.get(name, name), take, scored, traits)

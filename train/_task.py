@@ -43,6 +43,11 @@ class NetworkTask(Task):
         super().__init__()
         self.network = network
         self._learning_rate, self._weight_decay = learning_rate, weight_decay
+        self._seed = torch.initial_seed()
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        """Make dropout a function of the step, so that a resumed run draws the same."""
+        torch.manual_seed(hash((self._seed, self.global_step, self.global_rank)))
 
     def configure_optimizers(self) -> Any:
         filters = [p for p in self.parameters() if p.ndim > 2]

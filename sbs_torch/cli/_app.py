@@ -19,7 +19,17 @@ app = typer.Typer(
     rich_markup_mode="rich",
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for name in ("transcribe", "intended", "adapt", "profile", "train", "evaluate", "demo"):
+for name in (
+    "transcribe",
+    "intended",
+    "align",
+    "adapt",
+    "profile",
+    "render",
+    "train",
+    "evaluate",
+    "demo",
+):
     app.command()(getattr(import_module(f"sbs_torch.cli._{name}"), name))
 
 

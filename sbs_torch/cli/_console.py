@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import typer
 from rich.console import Console
@@ -39,6 +40,11 @@ def print_failure(failure: Failure, debug: bool) -> None:
 
 def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(files: Sequence[Path]) -> str:
+    """Files of one folder, which only the first names."""
+    return ", ".join([str(files[0]), *(file.name for file in files[1:])])
 
 
 def run_with_progress(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sbs_torch.cli._console import count, run_with_progress
+from sbs_torch.cli._console import count, listed, run_with_progress
 from sbs_torch.cli._options import Debug, Device, Output, Plot, Seed, Singer
 from sbs_torch.io._files import find_inputs, table_suffixes
 from sbs_torch.io._output_folder import OutputFolder
@@ -50,5 +50,4 @@ def intended(
 
 
 def _summarise(report: Report) -> str:
-    files = ", ".join([str(report.files[0]), *(file.name for file in report.files[1:])])
-    return f"{count(report.notes, 'note')} -> {files}"
+    return f"{count(report.notes, 'note')} -> {listed(report.files)}"

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from sbs_torch.io._files import SCORE_SUFFIXES
+
 
 class TrackerName(StrEnum):
     yin = "yin"
@@ -33,5 +35,24 @@ Singer = Annotated[
     Path | None,
     typer.Option("--singer", metavar="NAME.json", help="A singer's profile, from sbs adapt."),
 ]
+ScoreFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--score",
+        metavar="FILE",
+        help="MusicXML, MIDI or CSV; unless given, the one beside the input.",
+    ),
+]
+Part = Annotated[
+    str | None, typer.Option("--part", metavar="NAME|N", help="The part of the score to use.")
+]
 Plot = Annotated[bool, typer.Option("--plot", help="Also draw each result as a PNG.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
+
+
+def split_score(inputs: list[Path], score: Path | None) -> tuple[list[Path], Path | None]:
+    """Let one score stand among the inputs, as in ``sbs align take.wav song.mid``."""
+    scores = [path for path in inputs if path.name.lower().endswith(SCORE_SUFFIXES)]
+    if score is None and len(scores) == 1 and len(inputs) > 1:
+        return [path for path in inputs if path not in scores], scores[0]
+    return inputs, score

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from sbs_torch.cli._console import count, run_with_progress
+from sbs_torch.cli._console import count, listed, run_with_progress
 from sbs_torch.cli._options import Debug, Device, Model, Output, Plot, Seed, Singer, Tracker
 from sbs_torch.io._files import AUDIO_SUFFIXES, find_inputs, require_file, table_suffixes
 from sbs_torch.io._output_folder import OutputFolder
@@ -106,5 +106,4 @@ def _parse_grid(beats: str | None, bpm: float | None) -> Path | Literal["auto", 
 
 def _summarise(report: Report) -> str:
     found = f" (beats from {report.companion.name})" if report.companion else ""
-    files = ", ".join([str(report.files[0]), *(file.name for file in report.files[1:])])
-    return f"{count(report.notes, 'note')}{found} -> {files}"
+    return f"{count(report.notes, 'note')}{found} -> {listed(report.files)}"

@@ -17,9 +17,14 @@ AUDIO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".3gp"),
 )
 _TABLE_EXTENSIONS = (".csv", ".tsv", ".txt")
+MUSICXML_SUFFIXES = (".musicxml", ".mxl", ".xml")
+MIDI_SUFFIXES = (".mid", ".midi")
+SCORE_SUFFIXES = (*(f".score{e}" for e in _TABLE_EXTENSIONS), *MUSICXML_SUFFIXES, *MIDI_SUFFIXES)
+"""The endings of a recording's score, the preferred first."""
+
 _ROLES = (
     *(".f0", ".beats", ".notes", ".sung", ".score", ".parts", ".truth"),
-    *(".intended", ".aligned", ".follow"),
+    *(".intended", ".aligned", ".components", ".follow"),
 )
 
 MAX_DURATION = 4 * 3600

@@ -8,7 +8,7 @@ import numpy as np
 
 from sbs_torch._values import Notes
 from sbs_torch.io._files import atomic_path, printable
-from sbs_torch.io._plots import _draw_keys, _pitch_range
+from sbs_torch.io._plots import draw_keys, pitch_range
 
 _NOTES_PER_INCH = 6
 _TREND = 4  # notes on either side
@@ -25,8 +25,8 @@ def plot_intended(path: Path, notes: Notes, title: str) -> None:
     roll, tuning = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     colours = LinearSegmentedColormap.from_list("confidence", ["#e4572e", "#f6d365", "#62b0e8"])
     length, middle = notes.offset - notes.onset, (notes.onset + notes.offset) / 2
-    low, high = _pitch_range(notes, notes.pitch)
-    _draw_keys(roll, low, high)
+    low, high = pitch_range(notes, notes.pitch)
+    draw_keys(roll, low, high)
     fill = colours(notes.confidence)
     roll.barh(notes.midi, length, 1, notes.onset, color=fill, edgecolor="#33506b", linewidth=0.5)
     roll.hlines(notes.pitch, notes.onset, notes.offset, color="black", label="as sung")

@@ -1,7 +1,7 @@
 """A folder of results in which only our own, unedited files are ever replaced."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from sbs_torch._values import InputError
@@ -48,6 +48,11 @@ class OutputFolder:
                 with (self.path / _LEDGER).open("ab") as ledger:
                     ledger.write(entry + b"\n")
         return target
+
+    def write_all(self, name: str, writers: Mapping[str, Callable[[Path], None]]) -> list[Path]:
+        """Write a recording's files, by their endings; none if any would destroy something."""
+        self.check(*(name + ending for ending in writers))
+        return [self.write(name + ending, writer) for ending, writer in writers.items()]
 
 
 def is_own_output(path: Path) -> bool:

@@ -14,6 +14,7 @@ from sbs_torch.io._files import atomic_path, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _ROW_SECONDS = 20
 _MAX_ROWS = 24
@@ -33,7 +34,7 @@ def plot_transcription(
     duration = max(len(time) * track.hop, notes.offset.max(initial=0), 1)
     rows = min(math.ceil(duration / _ROW_SECONDS), _MAX_ROWS)
     span = duration / rows
-    low, high = _pitch_range(notes, pitch)
+    low, high = pitch_range(notes, pitch)
     height = 0.7 + rows * float(np.clip(0.11 * (high - low), 2.2 if rows > 1 else 3.2, 3.6))
     figure = Figure(figsize=(14, height), dpi=110)
     margins = {"left": 0.035, "right": 0.935, "bottom": 0.5 / height, "top": 1 - 0.4 / height}
@@ -48,7 +49,7 @@ def plot_transcription(
     )
     for row, axes in enumerate(column):
         start, end = row * span, (row + 1) * span
-        _draw_keys(axes, low, high)
+        draw_keys(axes, low, high)
         if beats is not None:
             _draw_beats(axes, beats, start, end)
         shown = (notes.offset > start) & (notes.onset < end)
@@ -65,12 +66,16 @@ def plot_transcription(
     column[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
     column[-1].set_xlabel("time (s)")
     figure.colorbar(boxes, cax=column[0].inset_axes((1.01, 0, 0.012, 1)), label="note confidence")
+    save_figure(figure, path)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
     with atomic_path(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in a script the font lacks
         figure.savefig(temporary)
 
 
-def _pitch_range(notes: Notes, pitch: np.ndarray) -> tuple[int, int]:
+def pitch_range(notes: Notes, pitch: np.ndarray) -> tuple[int, int]:
     """Every note and an octave at least; stray F0 frames do not widen it."""
     voiced = pitch[np.isfinite(pitch)]
     shown = [*notes.midi, *(np.percentile(voiced, [2, 98]) if len(voiced) else ())] or [60]
@@ -79,7 +84,7 @@ def _pitch_range(notes: Notes, pitch: np.ndarray) -> tuple[int, int]:
     return low - margin, high + margin
 
 
-def _draw_keys(axes: Axes, low: int, high: int) -> None:
+def draw_keys(axes: Axes, low: int, high: int) -> None:
     keys = range(low, high + 1)
     for key in keys:
         if key % 12 in _BLACK_KEYS:

@@ -7,17 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from sbs_torch._values import InputError, Score
-from sbs_torch.io._files import companion, is_table, printable, require_file, table_suffixes
+from sbs_torch.io._files import (
+    MIDI_SUFFIXES,
+    MUSICXML_SUFFIXES,
+    SCORE_SUFFIXES,
+    companion,
+    is_table,
+    printable,
+    require_file,
+)
 from sbs_torch.io._output_folder import is_own_output
 from sbs_torch.io._score_draft import MAX_NOTES, Draft, Part, check_count
 from sbs_torch.io._score_midi import read_midi_score
 from sbs_torch.io._score_musicxml import read_musicxml_score
 from sbs_torch.io._score_table import read_table_score
-
-_MUSICXML = (".musicxml", ".mxl", ".xml")
-_MIDI = (".mid", ".midi")
-SCORE_SUFFIXES = (*table_suffixes("score"), *_MUSICXML, *_MIDI)
-"""The endings of a recording's score, the preferred first."""
 
 _VOICE = re.compile(
     r"\b(voices?|vocals?|vox|voix|voce|voz|singer|(sing)?stimme|gesang|chant|canto|melod(y|ie|ia))\b"
@@ -64,9 +67,9 @@ def _read_draft(path: Path) -> Draft:
 def _reader(path: Path) -> Callable[[Path], Draft]:
     if is_table(path):
         return read_table_score
-    if path.suffix.lower() in (*_MIDI, ".kar"):
+    if path.suffix.lower() in (*MIDI_SUFFIXES, ".kar"):
         return read_midi_score
-    if path.suffix.lower() in _MUSICXML:
+    if path.suffix.lower() in MUSICXML_SUFFIXES:
         return read_musicxml_score
     raise InputError(
         f"{path}: not a score format that is read; "

@@ -10,9 +10,9 @@ from torch import Tensor
 from sbs_torch._values import HOP, Notes
 
 _LEGATO_GAP = 0.03  # seconds: notes closer than this are joined
-_PREPARATION_TIME = 0.05
-_VIBRATO_RAMP = 0.25
-_SCOOP_TIME = 0.05
+PREPARATION_TIME = 0.05
+VIBRATO_RAMP = 0.25
+SCOOP_TIME = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +112,11 @@ def render_contour(
         error, speed = _free_response(
             position - target[note], velocity, each["zeta"][note], each["omega"][note], time
         )
-        line = target[note] + error - scoop * np.exp(-time / _SCOOP_TIME)
+        line = target[note] + error - scoop * np.exp(-time / SCOOP_TIME)
         if joined[note]:
             away = each["preparation"][note + 1] * (target[note] - target[note + 1])
-            line += away * np.exp(-(((time[-1] - time) / _PREPARATION_TIME) ** 2)) * (time > 0)
-        growth = ((time - each["vibrato_delay"][note]) / _VIBRATO_RAMP).clip(0, 1)
+            line += away * np.exp(-(((time[-1] - time) / PREPARATION_TIME) ** 2)) * (time > 0)
+        growth = ((time - each["vibrato_delay"][note]) / VIBRATO_RAMP).clip(0, 1)
         width = np.maximum(each["vibrato_cents"][note] * growth, depth * np.exp(-time / 0.05))
         cents[span], extent[span], rate[span] = line[:-1], width[:-1], each["vibrato_rate"][note]
         position, velocity, depth = line[-1], speed[-1], width[-1]

@@ -34,7 +34,7 @@ class HMMLattice(NamedTuple):
         return (*self.emission.shape[:2], 1)
 
     def check(self) -> None:
-        _check_lengths(self.lengths, self.emission.shape[1])
+        check_lengths(self.lengths, self.emission.shape[1])
 
 
 class SemiMarkovLattice(NamedTuple):
@@ -59,7 +59,7 @@ class SemiMarkovLattice(NamedTuple):
         return (*self.emission.shape[:2], 2)
 
     def check(self) -> None:
-        _check_lengths(self.lengths, self.emission.shape[1])
+        check_lengths(self.lengths, self.emission.shape[1])
 
 
 class BeatLattice(NamedTuple):
@@ -88,7 +88,7 @@ class BeatLattice(NamedTuple):
         return (*self.cell.shape[:2], 2)
 
     def check(self) -> None:
-        _check_lengths(self.lengths, self.cell.shape[1])
+        check_lengths(self.lengths, self.cell.shape[1])
         frames = self.emission.shape[1]
         left, right = self.boundaries[:, :-1], self.boundaries[:, 1:]
         wrong = (left < 0) | (right < left) | (right > frames)
@@ -106,7 +106,7 @@ def within(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
-def _check_lengths(lengths: Tensor, size: int) -> None:
+def check_lengths(lengths: Tensor, size: int) -> None:
     wrong = (lengths < 1) | (lengths > size)
     if wrong.any():
         raise ValueError(f"lengths must be from 1 to {size}, got {int(lengths[wrong][0])}")

@@ -20,6 +20,7 @@ from sbs_torch.models.singer._intervals import USUAL_WORTH, fit_intervals
 from sbs_torch.models.singer._matching import match_score
 from sbs_torch.models.singer._profile import Heard, Profile
 from sbs_torch.models.singer._sampler import Sampler
+from sbs_torch.models.singer._style import take_traits
 from sbs_torch.models.singer._takes import FreeTake, GridTake, sung_pitches
 from sbs_torch.models.singer._traits import first_guess
 from sbs_torch.pipelines._networks import model_file
@@ -38,6 +39,7 @@ class Hearing(NamedTuple):
     passages: list[Take]  # sung against written notes
     beats: Path | None
     score: Path | None  # found, even if no passage matched it
+    traits: np.ndarray  # of its expression
 
 
 class Adapter:
@@ -84,7 +86,7 @@ class Adapter:
             take = FreeTake.make(track, notes, self._device)
         else:
             take = GridTake.make(track, beats, notes).to(self._device)
-        return Hearing(take, len(notes), passages, beats_file, found)
+        return Hearing(take, len(notes), passages, beats_file, found, take_traits(track, notes))
 
     def fit(self, hearings: Sequence[Hearing], name: str) -> Profile:
         if not hearings:
@@ -105,6 +107,7 @@ class Adapter:
             name=name,
             heard=heard,
             intervals=intervals,
+            _style=self._base._style.fitted([hearing.traits for hearing in hearings]),
             _mean=mean[0],
             _deviation=deviation[0],
         )

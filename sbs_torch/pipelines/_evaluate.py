@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbs_torch._measures import concordance, interval_accuracy, note_scores
+from sbs_torch._measures import concordance, interval_accuracy, note_scores, onset_share
 from sbs_torch._values import InputError
 from sbs_torch.io._files import Recording, companion, files_in, recording_name, table_suffixes
 from sbs_torch.io._tables import read_columns, read_notes, read_pitch_track
@@ -71,7 +71,20 @@ def _written(path: Path, column: str) -> tuple[np.ndarray, np.ndarray]:
     return table["onset"][order], table[column][order]
 
 
-TASKS = (Task("notes", "notes", _measure_notes), Task("intended", "sung", _measure_intervals))
+def _measure_alignment(estimate_path: Path, reference_path: Path) -> Scores:
+    onset, truth = (read_columns(p, ["onset"])["onset"] for p in (estimate_path, reference_path))
+    if len(onset) != len(truth):
+        raise InputError(
+            f"{estimate_path}: has {len(onset)} notes, and {reference_path} has {len(truth)}"
+        )
+    return {"onsets": onset_share(onset, truth)}
+
+
+TASKS = (
+    Task("notes", "notes", _measure_notes),
+    Task("intended", "sung", _measure_intervals),
+    Task("aligned", "sung", _measure_alignment),
+)
 
 
 def evaluate(estimates: Path, references: Path) -> Evaluation:

@@ -20,6 +20,7 @@ from sbs_torch.models.singer._portrait import (
     shift_shares,
 )
 from sbs_torch.models.singer._profile import Profile
+from sbs_torch.models.singer._style import TRAITS
 
 _UNKNOWN = "not measured"
 _INTERVALS = ("semitone", "tone", "minor third", "major third", "fourth", "tritone", "fifth")
@@ -39,7 +40,7 @@ class Sheet(NamedTuple):
 
 def describe_profiles(profiles: Sequence[Profile]) -> list[Sheet]:
     """One profile is set against its population, and the first of two against the second."""
-    sheets = [_habits(profiles)]
+    sheets = [_habits(profiles), _expression(profiles)]
     if any(map(_has_intervals, profiles)):
         sheets.append(_intervals(profiles))
     return sheets
@@ -140,3 +141,12 @@ def _has_intervals(profile: Profile) -> bool:
     return profile.intervals.count > 0 and (
         profile.heard.with_scores > 0 or not profile.heard.takes
     )
+
+
+def _expression(profiles: Sequence[Profile]) -> Sheet:
+    shown = [*profiles, profiles[0].population()]
+    rows = [
+        [trait.meaning, *(f"{p.expression[name]:.3g}" for p in shown)]
+        for name, trait in TRAITS.items()
+    ]
+    return Sheet(["Expression", *(p.name for p in shown)], rows, "sbs render sings with these.")

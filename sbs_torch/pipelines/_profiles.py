@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from sbs_torch.io._profiles import read_profile, write_profile
 from sbs_torch.io._weights import BUNDLED
 from sbs_torch.models.intended._statistics import IntervalStatistics
 from sbs_torch.models.singer._profile import Heard, Profile
+from sbs_torch.models.singer._style import TRAITS, Style
 from sbs_torch.models.singer._traits import SECTIONS, Population
 
 POPULATION = BUNDLED / "population.json"
@@ -41,9 +43,18 @@ def load_profile(path: str | os.PathLike[str]) -> Profile:
         worth: Any = sung.get("prior_takes")
         if type(worth) not in (int, float) or not 0 <= worth <= _MOST_TAKES:
             raise ValueError(f"sung_intervals.prior_takes must be from 0 to {_MOST_TAKES}")
+        style = (
+            _style(_field(sections, "expression", dict))
+            if "expression" in sections
+            else Style.guess()
+        )
     except (ValueError, KeyError, TypeError, OverflowError) as error:
         raise InputError(f"{path}: the profile is damaged; {error}") from error
-    return Profile(name, heard, intervals, mean, deviation, Population(*population), worth)
+    return Profile(name, heard, intervals, mean, deviation, Population(*population), worth, style)
+
+
+def as_profile(singer: Profile | str | os.PathLike[str]) -> Profile:
+    return singer if isinstance(singer, Profile) else load_profile(singer)
 
 
 def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
@@ -56,6 +67,12 @@ def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
     sections["sung_intervals"] = {
         "prior_takes": profile._interval_worth,
         "statistics": profile.intervals.to_json(),
+    }
+    sections["expression"] = {
+        name: {
+            row: float(f"{values[index]:.5g}") for row, values in profile._style._asdict().items()
+        }
+        for index, name in enumerate(TRAITS)
     }
     fields = {"name": profile.name, "heard": profile.heard._asdict(), "sections": sections}
     write_profile(Path(path), fields)
@@ -78,3 +95,15 @@ def _row(sections: dict[str, Any], section: str, row: str) -> Tensor:
     ):
         raise ValueError(f"{section}.{row} must list {size} numbers from {low:g} to {high:g}")
     return torch.tensor(values, dtype=torch.float32)
+
+
+def _style(section: dict[str, Any]) -> Style:
+    for name, trait in TRAITS.items():
+        for row in Style._fields:
+            value = _field(section, name, dict).get(row)
+            low, high = (trait.low, trait.high) if row.endswith("mean") else (1e-9, 1e4)
+            if type(value) not in (int, float) or not low <= value <= high:  # type: ignore[operator]
+                raise ValueError(f"expression.{name}.{row} must be from {low:g} to {high:g}")
+    return Style(
+        *(np.array([float(section[name][row]) for name in TRAITS]) for row in Style._fields)
+    )

@@ -1,20 +1,24 @@
 """Turns what a caller gives (a file, a waveform, a pitch track, a device) into tensors."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbs_torch._values import HOP, InputError, PitchTrack
-from sbs_torch.features import PitchFrames, PitchTracker
+from sbs_torch._values import HOP, InputError, PitchTrack, Score
+from sbs_torch.features import PitchFrames, PitchTracker, Yin
 from sbs_torch.features._resample import resample
+from sbs_torch.features._sound import sound_features
 from sbs_torch.io._audio import read_audio
-from sbs_torch.io._files import is_table
+from sbs_torch.io._files import is_table, recording_name
+from sbs_torch.io._scores import find_score, read_melody
 from sbs_torch.io._tables import read_pitch_track
 
 Source = str | os.PathLike[str] | np.ndarray | Tensor | PitchTrack
+ScoreSource = str | os.PathLike[str] | Sequence[float] | np.ndarray
 
 
 def open_device(name: str | torch.device) -> torch.device:
@@ -59,3 +63,45 @@ def pitch_frames(
         frequency = np.nan_to_num(signal.frequency, posinf=0).clip(min=0)
         return PitchFrames(torch.tensor(frequency, dtype=torch.float32, device=device))
     return PitchFrames(*(part[0] for part in tracker(signal[None])))
+
+
+def sound_of(
+    signal: Tensor | PitchTrack, tracker: PitchTracker, frames: PitchFrames
+) -> Tensor | None:
+    """What the free-time network hears [T, C], if there is audio. It has learned YIN's frames."""
+    if isinstance(signal, PitchTrack) or not len(signal):
+        return None
+    if not isinstance(tracker, Yin):
+        frames = pitch_frames(signal, Yin(), signal.device)
+    batch = PitchFrames._make(part[None] for part in frames if part is not None)
+    return sound_features(signal[None], torch.tensor([len(signal)], device=signal.device), batch)[0]
+
+
+def score_for(source: Source, named: str | os.PathLike[str] | None) -> Path:
+    """The score that was named, or else the one beside a source file."""
+    if named is not None:
+        return Path(named)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("give a score")
+    if (found := find_score(Path(source))) is None:
+        name = recording_name(Path(source))
+        raise InputError(
+            f"{source}: has no score beside it ({name}.musicxml, {name}.mid or {name}.score.csv); "
+            "name one with --score"
+        )
+    return found
+
+
+def listed_score(pitches: Sequence[float] | np.ndarray) -> Score:
+    pitch = np.asarray(pitches, float)
+    if pitch.ndim != 1 or not len(pitch) or not ((pitch >= 0) & (pitch <= 127)).all():
+        raise InputError("a score must list at least one MIDI pitch, each from 0 to 127")
+    return Score(
+        pitch, None, None, np.zeros(len(pitch), int), ("Voice",), np.zeros(len(pitch), bool)
+    )
+
+
+def melody_of(score: ScoreSource, part: str | int | None) -> Score:
+    if isinstance(score, str | os.PathLike):
+        return read_melody(Path(score), part)
+    return listed_score(score)

@@ -3,27 +3,26 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from sbs_torch._values import Beats, InputError, Notes, PitchTrack
-from sbs_torch.features import PitchFrames, Yin
+from sbs_torch.features import PitchFrames
 from sbs_torch.features._beats import beats_at_tempo, note_onset_strength, track_beats
 from sbs_torch.features._choice import make_tracker
-from sbs_torch.features._sound import sound_features
 from sbs_torch.io._files import companion, table_suffixes
 from sbs_torch.io._tables import read_beats
 from sbs_torch.models.beat_segmental import BayesModel, GridNetwork, PaperModel, Songs
-from sbs_torch.models.beat_segmental._melody import melody_notes
+from sbs_torch.models.beat_segmental._melody import melody_notes, with_repeats
 from sbs_torch.models.free_time import FreeTimeBayes, FreeTimeNetwork
 from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.models.intended._default import intended_notes
 from sbs_torch.models.singer import Profile
 from sbs_torch.pipelines._networks import load_model, model_file
-from sbs_torch.pipelines._profiles import load_profile
-from sbs_torch.pipelines._sources import Source, open_device, pitch_frames, read_source
+from sbs_torch.pipelines._profiles import as_profile
+from sbs_torch.pipelines._sources import Source, open_device, pitch_frames, read_source, sound_of
 
 
 class Transcription(NamedTuple):
@@ -48,8 +47,7 @@ class Transcriber:
     ) -> None:
         self._device, self._seed = open_device(device), seed
         self._tracker = make_tracker(tracker).to(self._device)
-        known = singer is None or isinstance(singer, Profile)
-        self._singer: Any = singer if known else load_profile(Path(singer))  # type: ignore[arg-type]
+        self._singer = None if singer is None else as_profile(singer)
         self._free_time: nn.Module = FreeTimeBayes()
         self._grid: nn.Module
         if model == "paper":
@@ -57,7 +55,7 @@ class Transcriber:
                 raise InputError("the published model takes no singer profile")
             self._grid = PaperModel()
         elif model == "bayes":
-            self._grid = BayesModel() if singer is None else self._singer.bayes_model()
+            self._grid = BayesModel() if self._singer is None else self._singer.bayes_model()
         else:
             own = None if model == "default" else load_model(model_file(model, "bayes", "paper"))
             self._free_time = own if isinstance(own, FreeTimeNetwork) else load_model("free_time")
@@ -79,25 +77,20 @@ class Transcriber:
         signal = read_source(source, sample_rate, self._device)
         frames = pitch_frames(signal, self._tracker, self._device)
         track = PitchTrack(frames.frequency.cpu().double().numpy())
+        heard = self._in_free_time(signal, frames)
         if not isinstance(grid, Beats):
-            notes = self._in_free_time(signal, frames)
             # The published model exists only on a grid, and the paper too estimates its beats.
             if grid is None and bpm is None and not isinstance(self._grid, PaperModel):
-                return Transcription(self._as_written(notes), track, None)
-            strength = note_onset_strength(notes, len(track.frequency))
+                return Transcription(self._as_written(heard), track, None)
+            strength = note_onset_strength(heard, len(track.frequency))
             grid = track_beats(strength) if bpm is None else beats_at_tempo(strength, bpm)
-        return Transcription(self._on_grid(track, grid), track, grid)
+        return Transcription(self._on_grid(track, grid, heard), track, grid)
 
     def _in_free_time(self, signal: Tensor | PitchTrack, frames: PitchFrames) -> Notes:
         if isinstance(self._free_time, FreeTimeBayes):
             return self._free_time.transcribe(frames)
         assert isinstance(self._free_time, FreeTimeNetwork)
-        sound = None
-        if isinstance(signal, Tensor) and len(signal):
-            by_yin = isinstance(self._tracker, Yin)
-            heard = PitchFrames(*(x[None] for x in frames)) if by_yin else Yin()(signal[None])  # type: ignore[index]
-            lengths = torch.tensor([len(signal)], device=self._device)
-            sound = sound_features(signal[None], lengths, heard)[0]
+        sound = sound_of(signal, self._tracker, frames)
         return self._free_time.transcribe(midi_pitch(frames.frequency), sound)
 
     def _as_written(self, notes: Notes) -> Notes:
@@ -107,21 +100,21 @@ class Transcriber:
         )
         return replace(notes, midi=midi)
 
-    def _on_grid(self, track: PitchTrack, beats: Beats) -> Notes:
+    def _on_grid(self, track: PitchTrack, beats: Beats, heard: Notes) -> Notes:
         if not track.frequency.any():
             return Notes.empty()
         songs = Songs.from_tracks([track], [beats]).to(self._device)
         if not isinstance(self._grid, GridNetwork):
             assert isinstance(self._grid, BayesModel | PaperModel)
             generator = torch.Generator().manual_seed(self._seed)
-            melody = self._grid.transcribe(songs, generator=generator)
-        elif self._singer is None:
+            return melody_notes(self._grid.transcribe(songs, generator=generator), 0, track, beats)
+        if self._singer is None:
             melody = self._grid.transcribe(songs)
         else:
             interval = self._singer.interval_log_ratio().to(self._device)
             shift = self._singer.shift_log_ratio(self._grid.max_shift).to(self._device)
             melody = self._grid.transcribe(songs, interval=interval, shift=shift)
-        return melody_notes(melody, 0, track, beats)
+        return melody_notes(with_repeats(melody, heard, track, beats), 0, track, beats)
 
 
 def transcribe(

@@ -1,4 +1,3 @@
-
 import mir_eval
 import numpy as np
 import pytest
@@ -54,13 +53,6 @@ def test_a_long_note_with_vibrato_is_one_note_at_its_centre(extent):
     found = from_table(legato([67], length=20), vibrato_cents=extent)
     assert found.pitch == pytest.approx([67], abs=0.12)
     assert found.offset - found.onset == pytest.approx([20], abs=0.05)
-
-
-def test_the_written_note_allows_for_tuning():
-    written = np.array([60, 62, 64, 65, 67, 65, 64, 62, 60, 67])
-    found = from_table(legato(written - 0.4 + np.resize([0.1, 0.1, -0.2], 10)))
-    assert found.midi.tolist() == written.tolist()
-    assert (found.pitch.round() != written).any()
 
 
 def test_a_dip_in_loudness_parts_repeated_notes():

@@ -56,13 +56,13 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(sbs, corpus, tmp_path, monke
 
     assert sbs(*arguments("grid", corpus, "whole")).status == 0
     with monkeypatch.context() as patch:
-        patch.setattr(GridTask, "on_train_batch_start", die)
+        patch.setattr(GridTask, "on_train_batch_end", die)
         assert sbs(*arguments("grid", corpus, "broken")).status == 1
     assert not (tmp_path / "broken" / "model.safetensors").exists()
     steps = []
-    monkeypatch.setattr(GridTask, "on_train_batch_start", lambda t, *_: steps.append(t.global_step))
+    monkeypatch.setattr(GridTask, "on_train_batch_end", lambda t, *_: steps.append(t.global_step))
     assert sbs(*arguments("grid", corpus, "broken")).status == 0
-    assert steps == [3, 4, 5]
+    assert steps == [4, 5, 6]
     torch.testing.assert_close(weights(tmp_path / "broken"), weights(tmp_path / "whole"))
 
 

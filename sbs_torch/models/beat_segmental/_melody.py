@@ -39,3 +39,18 @@ def _as_sung(pitch: np.ndarray, midi: int) -> float:
     """The median of the frames that belong to the note rather than to a glide or a slip."""
     near = pitch[np.abs(pitch - midi) < 1.5]
     return float(np.median(near)) if len(near) else float(midi)
+
+
+def with_repeats(melody: Melody, heard: Notes, track: PitchTrack, beats: Beats) -> Melody:
+    """One song's melody, with a new note wherever ``heard`` repeats a pitch in the midst of one."""
+    time, _ = grid_times(track, beats)
+    midi = np.pad(melody.midi[0].cpu().numpy(), 2, constant_values=REST)
+    length = heard.offset - heard.onset
+    again = (abs(np.diff(heard.pitch)) < 0.6) & (np.minimum(length[1:], length[:-1]) > 0.15)
+    cell = np.interp(heard.onset[1:][again], time, np.arange(len(time))).round().astype(int)
+    around = midi[cell[:, None] + np.arange(4)]
+    cell = cell[(around == around[:, :1]).all(1) & (around[:, 0] != REST)]
+    attack = melody.attack.clone()
+    attack[0, cell - 1] = attack[0, cell + 1] = False
+    attack[0, cell] = True
+    return melody._replace(attack=attack)

@@ -113,7 +113,7 @@ class GridNetwork(nn.Module):
         if shift is not None:
             potentials = potentials._replace(shift=potentials.shift + shift)
         posterior = self.lattice(potentials, cells, interval).marginals().states[0]
-        return best_melody(posterior, potentials.attack[0], cells.lowest[0])
+        return best_melody(posterior, potentials.attack[0], cells)
 
     def _in_blocks(self, maps: Tensor) -> CellPotentials:
         parts = []
@@ -124,11 +124,15 @@ class GridNetwork(nn.Module):
         return CellPotentials(*(torch.cat(field, 1) for field in zip(*parts, strict=True)))
 
 
-def best_melody(posterior: Tensor, attack: Tensor, lowest: Tensor) -> Melody:
-    """From [N, K+1] probabilities. A cell rests only where that is much likelier than any note."""
+def best_melody(posterior: Tensor, attack: Tensor, cells: Cells) -> Melody:
+    """From [N, K+1] probabilities. A sung cell rests only if that is much the likeliest."""
     confidence, state = posterior[:, :-1].max(1)
-    midi = torch.where(posterior[:, -1] > _REST_ODDS * confidence, REST, state + lowest)
-    return Melody(midi, attack > 0, confidence)
+    sung = pad((~cells.pitch[0].isnan()).cumsum(0), (1, 0))[cells.boundaries[0]].diff() > 0
+    rests = posterior[:, -1] > confidence * torch.where(sung, _REST_ODDS, 1)
+    # Written notes often outlast the voice, but a rest should begin where the singing stops.
+    cell = torch.arange(len(rests), device=rests.device)
+    rests = rests[cell.where(sung | rests, len(cell) - 1).flip(0).cummin(0).values.flip(0)]
+    return Melody(torch.where(rests, REST, state + cells.lowest), attack > 0, confidence)
 
 
 class _Block(nn.Module):

@@ -1,5 +1,6 @@
 """Notes in free time from a semi-Markov model whose potentials are learned."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from sbs_torch._values import Notes
 from sbs_torch.features._framing import shifted
 from sbs_torch.features._sound import BANDS, CHANNELS
 from sbs_torch.models.free_time._evidence import without_vibrato
-from sbs_torch.models.free_time._notes import SHORTEST_NOTE, decode
+from sbs_torch.models.free_time._notes import SHORTEST_NOTE, decode, start_probability
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._lattices import within
 
@@ -119,13 +120,16 @@ class FreeTimeNetwork(nn.Module):
     def transcribe(self, pitch: Tensor, sound: Tensor | None = None) -> Notes:
         """The notes of one recording, from ``pitch`` [T] and ``sound`` [T, C]."""
         potentials = self(pitch[None], None if sound is None else sound[None])
+        return decode(pitch, partial(self._piece, potentials), potentials.emphasis[0])
 
-        def chain(piece: slice, state_pitch: Tensor) -> SemiMarkov:
-            return self.chain(
-                FramePotentials(*(p[:, piece] for p in potentials)), state_pitch[None]
-            )
+    @torch.no_grad()
+    def onsets(self, pitch: Tensor, sound: Tensor | None = None) -> Tensor:
+        """[T]: the probability that a note starts at each frame."""
+        potentials = self(pitch[None], None if sound is None else sound[None])
+        return start_probability(pitch, partial(self._piece, potentials))
 
-        return decode(pitch, chain, potentials.emphasis[0])
+    def _piece(self, potentials: FramePotentials, piece: slice, state_pitch: Tensor) -> SemiMarkov:
+        return self.chain(FramePotentials(*(p[:, piece] for p in potentials)), state_pitch[None])
 
 
 def _held(pitch: Tensor) -> Tensor:

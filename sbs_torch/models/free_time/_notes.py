@@ -48,6 +48,15 @@ def decode(
     return Notes(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Notes)))
 
 
+def start_probability(pitch: Tensor, chain: Callable[[slice, Tensor], SemiMarkov]) -> Tensor:
+    """[T]: the probability that a note of any pitch starts at each frame."""
+    probability = torch.zeros_like(pitch)
+    for piece in _pieces(pitch):
+        if len(state_pitch := _state_pitches(pitch[piece])):
+            probability[piece] = chain(piece, state_pitch).marginals().starts[0, :, 1:].sum(1)
+    return probability
+
+
 def weighted_pitch(pitch: Tensor, emphasis: Tensor, nominal: Tensor, note: Tensor) -> Tensor:
     """Each note's weighted mean F0, over its frames near ``nominal``; NaN if it has none.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sbs_torch.models.beat_segmental import BayesModel
 from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.singer._style import TRAITS, Style
 from sbs_torch.models.singer._traits import (
     MAX_SHIFT,
     MOVES,
@@ -46,12 +47,20 @@ class Profile:
     _deviation: Tensor  # of the posterior
     _population: Population
     _interval_worth: float  # of the prior on sung intervals, in takes
+    _style: Style = field(default_factory=Style.guess)
+
+    @property
+    def expression(self) -> dict[str, float]:
+        """The singer's usual ``zeta``, ``omega``, ``vibrato_rate`` and so on, by name."""
+        return dict(zip(TRAITS, self._style.mean.tolist(), strict=True))
 
     def population(self) -> Profile:
         """The profile of an unknown singer from the same population."""
         mean, between, _ = self._population
         unknown = "population", Heard(), IntervalStatistics.population()
-        return Profile(*unknown, mean, between, self._population, self._interval_worth)
+        return Profile(
+            *unknown, mean, between, self._population, self._interval_worth, self._style.fitted([])
+        )
 
     def interval_log_ratio(self) -> Tensor:
         """[25]: log of the singer's over the population's probability of each written move.

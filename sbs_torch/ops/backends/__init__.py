@@ -7,6 +7,8 @@ A back end is a package with the modules ``hmm``, ``semi_markov`` and ``beat_seg
 - ``trace(lattice, messages, noise) -> path``: the best path if ``noise`` is None, and otherwise a
   draw that inverts each choice's distribution at a uniform number, so that back ends agree.
 
+It also has ``banded_gaussian.solve(precision, linear) -> (total, mean, covariance)``.
+
 To add one, write that package and enter it in ``_DEVICES``.
 """
 

@@ -24,6 +24,14 @@ def table(tensor: Tensor) -> np.ndarray:
     return array(tensor.double())
 
 
+def in_threads(run: Callable[[int], Any], items: int, messages: int) -> list[Any]:
+    threads = min(torch.get_num_threads(), items)
+    if threads < 2 or messages < _THREAD_WORTH:
+        return [run(item) for item in range(items)]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(run, range(items)))
+
+
 class Passes:
     """A structure's passes, from its kernels and ``inputs(lattice, item, length)``, their
     first arguments."""
@@ -73,8 +81,4 @@ class Passes:
         def run(item: int) -> Any:
             return kernel(item, self._inputs(lattice, item, lengths[item]))
 
-        threads = min(torch.get_num_threads(), len(lengths))
-        if threads < 2 or math.prod(lattice.message_shape()) < _THREAD_WORTH:
-            return [run(item) for item in range(len(lengths))]
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(run, range(len(lengths))))
+        return in_threads(run, len(lengths), math.prod(lattice.message_shape()))

@@ -1,0 +1,6 @@
+"""F0 and a score to an alignment, and to how each note is sung."""
+
+from sbs_torch.models.dynamics._aligner import NoteAligner
+from sbs_torch.models.dynamics._paper import DynamicsModel
+
+__all__ = ["DynamicsModel", "NoteAligner"]

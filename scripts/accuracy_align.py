@@ -1,0 +1,209 @@
+"""Prints the alignment tables of docs/benchmarks.md.
+
+Usage: python scripts/accuracy_align.py DATA_FOLDER [TABLE...] [--split development]
+"""
+
+import argparse
+import resource
+import time
+from collections import defaultdict
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import torch
+from _tables import held_out, print_table
+from scipy import optimize, signal
+
+from sbs_torch._measures import onset_share
+from sbs_torch._values import PitchTrack, midi_to_hz
+from sbs_torch.io._scores import read_melody
+from sbs_torch.io._tables import read_columns, read_notes, read_pitch_track
+from sbs_torch.models.dynamics import DynamicsModel
+from sbs_torch.models.dynamics._alignment import published
+from sbs_torch.pipelines._align import Aligner
+from sbs_torch.pipelines._sources import listed_score
+
+HOP_MS = 5
+# (ζ, Ω in rad/ms) of overshoot and of preparation, then vibrato extent in cents and rate in Hz.
+PAPER_VOICES = (
+    ((0.570, 0.0363), (0.675, 0.0363), 83.0, 6.25),
+    ((0.518, 0.0312), (0.660, 0.0287), 33.5, 4.70),
+)
+OTHER_VOICES = (((0.35, 0.0500), *PAPER_VOICES[0][1:]), ((0.80, 0.0240), *PAPER_VOICES[1][1:]))
+
+
+def melodies(split: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Pitches and frame counts of 16 chorale openings, each 11.4 s long.
+
+    Repeated notes are joined and rests held over, since a contour alone cannot show them.
+    """
+    from music21 import corpus
+
+    tunes = []
+    for chorale in corpus.chorales.Iterator(*((1, 16) if split == "test" else (21, 36))):
+        notes = list(chorale.parts[0].flatten().notes)[:26]
+        pitch, onset = np.array([(note.pitch.midi, note.offset) for note in notes], float).T
+        changes = np.diff(pitch, prepend=0) != 0
+        pitch, onset = pitch[changes], onset[changes] - onset[0]
+        tunes.append(
+            (pitch[:-1], np.diff((onset / onset[-1] * 11400 / HOP_MS).round()).astype(int))
+        )
+    return tunes
+
+
+def step_response(zeta: float, omega: float) -> np.ndarray:
+    system = signal.lti([omega**2], [1, 2 * zeta * omega, omega**2])
+    return system.step(T=np.arange(200.0) * HOP_MS)[1]
+
+
+def synthesise(tune: tuple, voice: tuple, shift: float, rng: np.random.Generator) -> np.ndarray:
+    """The paper's recipe, in MIDI every 5 ms.
+
+    Preparation is the reversed step response from where it first reaches its target. Vibrato grows
+    over 0.2 s from 0.2 s into each note.
+    """
+    (pitch, frames), (overshoot, preparation, extent, rate) = tune, voice
+    steps = 100 * np.repeat(pitch, frames)
+    jumps, count = np.diff(steps, prepend=steps[0]), len(steps)
+    ringing = step_response(*preparation) - 1
+    ringing = ringing[(ringing >= 0).argmax() :]
+    cents = steps + np.convolve(jumps, step_response(*overshoot) - 1)[:count]
+    cents -= np.convolve(jumps[::-1], ringing)[:count][::-1]
+    age = np.concatenate([np.arange(n) for n in frames]) * HOP_MS / 1000
+    depth = np.convolve((age / 0.2 - 1).clip(0, 1), np.ones(10) / 10, "same")
+    cents += (
+        extent
+        * depth
+        * np.sin(2 * np.pi * (rate * np.arange(count) * HOP_MS / 1000 + rng.random()))
+    )
+    noise = signal.sosfilt(
+        signal.butter(2, 10, fs=1000 / HOP_MS, output="sos"), rng.standard_normal(count)
+    )
+    return (cents + 20 * noise / abs(noise).mean() + shift) / 100
+
+
+def viterbi_then_fit(pitch: np.ndarray, score: np.ndarray) -> dict[str, np.ndarray]:
+    """The paper's comparison: cut the F0 by Viterbi alone, then fit each note on its own."""
+    model = DynamicsModel()
+    contours = model.contours([torch.tensor(pitch)], [torch.tensor(score)])
+    starts = model.fit(contours, iterations=0).parameters.starts[0].numpy()
+    fits = []
+    for index, sung in enumerate(np.split(pitch, starts[1:])[1:], 1):
+        ms, before, target = np.arange(len(sung)) * HOP_MS, score[index - 1], score[index]
+
+        def error(x: np.ndarray, ms=ms, sung=sung, before=before, target=target) -> np.ndarray:  # type: ignore[no-untyped-def]
+            root, turn = np.sqrt(1 - x[0] ** 2), x[1] * ms
+            left = np.exp(-x[0] * turn) * (np.cos(root * turn) + x[0] / root * np.sin(root * turn))
+            return target + x[2] / 100 + (before - target) * left - sung
+
+        bounds = [0.05, 0.005, -200], [0.99, 0.2, 200]
+        fits.append(
+            optimize.least_squares(
+                error, [0.57, 0.035, 0], bounds=bounds, x_scale=[1, 0.05, 100], max_nfev=10
+            ).x
+        )
+    zeta, omega, shift = np.transpose(fits)
+    return {"onset": starts * HOP_MS / 1000, "zeta": zeta, "omega": omega, "shift_cents": shift}
+
+
+def table1(data: Path, split: str) -> None:
+    default, tunes = Aligner(), melodies(split)
+    shared = DynamicsModel(per_note=False)
+    methods = {
+        "Viterbi, then a fit": viterbi_then_fit,
+        "`paper --shared`": lambda f0, score: (
+            published(shared, torch.tensor(f0), torch.tensor(score)).notes
+        ),
+        "Default": lambda f0, score: (
+            default(PitchTrack(midi_to_hz(f0[::2])), listed_score(score)).notes
+        ),
+    }
+    for title, voices in (("The paper's voices", PAPER_VOICES), ("Other voices", OTHER_VOICES)):
+        rng, errors = np.random.default_rng(0), defaultdict(list)
+        for tune, voice, shift in product(tunes, voices, (-25, 0, 25)):
+            f0, truth = synthesise(tune, voice, shift, rng), np.repeat(range(len(tune[0])), tune[1])
+            errors["The prior's mean"].append(
+                [np.nan, 0.57 - voice[0][0], 1 / 28.7 - voice[0][1], shift]
+            )
+            for label, method in methods.items():
+                notes = method(f0, tune[0])
+                found = np.searchsorted(
+                    notes["onset"][1:], (np.arange(len(f0)) + 0.5) * HOP_MS / 1000
+                )
+                estimates = [np.nanmean(notes[name]) for name in ("zeta", "omega", "shift_cents")]
+                errors[label].append(
+                    [np.mean(found == truth), *np.subtract(estimates, [*voice[0], shift])]
+                )
+        print(f"\n| {title} | Frames right | ζ | Ω | d |\n|---|---|---|---|---|")
+        for label, rows in errors.items():
+            zeta, omega, shift = np.sqrt(np.mean(np.square(rows), 0))[1:]
+            print(
+                f"| {label} | {np.mean(rows, 0)[0]:.1%} | {zeta:.3f} | {omega:.4f} | {shift:.1f} |",
+                flush=True,
+            )
+
+
+def sight(data: Path, split: str) -> None:
+    folder, rows, warned = data / "sight", defaultdict(list), defaultdict(list)
+    hands = ["test"] if split == "test" else ["train", "validation"]
+    names = [name for hand in hands for name in held_out(folder, ".f0.csv", hand)]
+    scores = [read_melody(folder / f"{name}.score.csv") for name in names]
+    for label, aligner in (("`paper`", Aligner("paper")), ("Default", Aligner())):
+        for name, score, other in zip(names, scores, [*scores[1:], scores[0]], strict=True):
+            result = aligner(folder / f"{name}.f0.csv", score)
+            truth = read_columns(folder / f"{name}.sung.csv", ["onset"])["onset"]
+            rows[label].append(onset_share(result.notes["onset"], truth))
+            if label == "Default":
+                warned["Its own score"].append(not result.matches)
+                warned["Another take's"].append(
+                    not aligner(folder / f"{name}.f0.csv", other).matches
+                )
+    print_table([f"{len(names)} takes", "Onsets within 100 ms"], rows)
+    print_table(["Aligned to", "Share warned of"], warned)
+
+
+def length(data: Path, split: str) -> None:
+    """One song, and the same ten times over, after a first call that loads the kernels."""
+    song = data / "pop" / held_out(data / "pop", ".f0.csv", "test")[0]
+    track, notes = read_pitch_track(Path(f"{song}.f0.csv")), read_notes(Path(f"{song}.notes.csv"))
+    seconds = len(track.frequency) * track.hop
+    print("\n| Model | Minutes | Seconds | Times real time | Process peak, GB | Within 100 ms |")
+    print("|---|---|---|---|---|---|")
+    for times, model in product((1, 10), ("default", "paper")):
+        aligner = Aligner(model)
+        aligner(
+            PitchTrack(track.frequency[: round(notes.offset[9] * 100)]),
+            listed_score(notes.pitch[:10]),
+        )
+        onset = np.concatenate([notes.onset + seconds * k for k in range(times)])
+        score = listed_score(np.tile(notes.pitch, times))
+        score = replace(score, onset=onset, duration=np.tile(notes.offset - notes.onset, times))
+        began = time.perf_counter()
+        result = aligner(PitchTrack(np.tile(track.frequency, times)), score)
+        spent = time.perf_counter() - began
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        cells = (
+            f"{times * seconds / 60:.1f} | {spent:.1f} | {times * seconds / spent:.0f} | {peak:.2f}"
+        )
+        print(
+            f"| `{model}` | {cells} | {onset_share(result.notes['onset'], onset):.2f} |", flush=True
+        )
+
+
+TABLES = {table.__name__: table for table in (length, table1, sight)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="holds sight/ and pop/")
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all if omitted")
+    parser.add_argument("--split", choices=["development", "test"], default="test")
+    arguments = parser.parse_args()
+    for table in arguments.tables or TABLES:
+        TABLES[table](arguments.data, arguments.split)
+
+
+if __name__ == "__main__":
+    main()
