@@ -1,0 +1,1 @@
+_target_: sbs_torch.train._choir_priors.CountingTask
