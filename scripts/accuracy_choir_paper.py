@@ -27,7 +27,7 @@ METHODS = {
 }
 CEILING = "Ceiling: each part's truest candidate"
 # Recording, and the seconds of it that are scored.
-SPLITS = {
+SPLITS: dict[str, dict[str, list[tuple[str, float, float]]]] = {
     "development": {"Voices": [("nino_dios", 0, 50)], "Bach10": [("bach10_01", 0, np.inf)]},
     "test": {
         "Voices": [("nino_dios", 50, np.inf)],
@@ -38,13 +38,14 @@ SPLITS = {
 
 def ablate(model: PaperChoir, path: Path, start: float, end: float) -> dict[str, np.ndarray]:
     waveform = read_source(path, None, torch.device("cpu"))
+    assert isinstance(waveform, torch.Tensor)
     time, columns = read_parts(path.with_suffix(".parts.csv"))
     hz = np.stack([columns[part.name] for part in model.parts], 1)
     found, beats = pitch_candidates(waveform), track_beats(onset_strength(waveform))
     frames = np.arange(len(found.pitch)) * FRAME
     nearest = np.searchsorted((time[1:] + time[:-1]) / 2, frames)
     truth = torch.tensor(hz_to_midi(np.where(hz > 0, hz, np.nan))[nearest]) - found.tuning[:, None]
-    notes = defaultdict(lambda: torch.zeros(truth.shape, dtype=torch.long))
+    notes: dict[str, torch.Tensor] = defaultdict(lambda: torch.zeros(truth.shape, dtype=torch.long))
     for bar in split_bars(beats, len(frames), waveform.device):
         if frames[bar.frames][-1] < start - FRAME or frames[bar.frames][0] > end + FRAME:
             continue

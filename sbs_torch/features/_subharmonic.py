@@ -17,9 +17,9 @@ CANDIDATES = 15
 _FFT, _BLOCK = 8192, 256
 _LOWEST, _HIGHEST, _TOP = 34, 87, 114  # MIDI: the candidates' range, and the last partial heard
 _BINS = 10  # to a semitone
-_HARMONICS, _DECAY = 8, 0.8
+_HARMONICS, _DECAY = 8, 0.9
 _COMPRESSION, _FLOOR, _FLOOR_BINS = 0.5, 0.7, 101
-_FUNDAMENTAL, _BELOW = 0.5, 0.3
+_FUNDAMENTAL, _BELOW = 0.25, 0.5
 _QUIETEST = 1e-4  # amplitude
 _LEVEL_REACH, _TUNING_REACH = 60, 80  # frames
 

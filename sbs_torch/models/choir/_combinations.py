@@ -42,7 +42,7 @@ def gap_scores(table: Tensor, upper: Tensor, lower: Tensor, least: int = 0) -> T
 
 
 def best_combination(terms: Terms) -> Tensor:
-    """[P]: the index of each part's path. Exact, unless 100,000 partial choices do not settle it."""
+    """[P]: the index of each part's path. Exact, unless the budget runs out first."""
     count, ahead = len(terms.own), _bounds(terms)
     best, choice = -torch.inf, terms.paths[0].new_zeros(count)
     # Each entry holds partial choices [M, parts], their scores but for the last part's trio, and

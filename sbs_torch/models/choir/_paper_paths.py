@@ -12,8 +12,9 @@ from sbs_torch.models.choir._priors import NOTES, ChoirPriors
 from sbs_torch.ops import HMM
 
 _SIGMA = 0.5  # semitones
-_FAINTEST = 0.03  # of salience, so that a line can cross a frame that has no candidate near it
-_REGISTER = 0.15
+_FAINTEST = 0.15  # of salience, so that a line can cross a frame that has no candidate near it
+_REGISTER = 0.15  # the weight, in each frame, of how usual the pitch is for the voice
+_MOVES = 0.4  # the weight of the transitions against the frames' evidence
 _ROUNDS, _DETOUR = 6, 0.3
 
 
@@ -58,6 +59,7 @@ class PartChain(nn.Module):
         emission = emission + _REGISTER * self.register
         change = min(self._change / sixteenth, 0.5)
         transition = (self.moves + math.log(change)).fill_diagonal_(math.log1p(-change))
+        transition = _MOVES * transition
         rounds = [emission]
         for _ in range(_ROUNDS - 1):
             best = HMM(rounds[-1][None], transition).viterbi().states[0]

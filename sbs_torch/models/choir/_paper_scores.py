@@ -13,7 +13,7 @@ from sbs_torch.models.choir._priors import PLACES, ChoirPriors
 from sbs_torch.ops import HMM
 
 _DURATION_VARIANCE = 0.01  # times the bar's frames
-_UNISON = 0.5  # the log likelihood that a frame loses when two parts share one candidate
+_UNISON = 1.0  # the log likelihood that a frame loses when two parts share one candidate
 _CROSSING = 1e3  # for each frame, which outweighs any score
 _SAMPLE = 2048
 _LEAST_SPREAD = 1e-3

@@ -61,4 +61,4 @@ class ChoirPriors(nn.Module):
 
     def trio(self, *voices: int) -> Tensor:
         """The table of ``joint`` for three neighbouring parts."""
-        return self.joint[TRIOS.index(tuple(sorted(voices)))]  # type: ignore[arg-type]
+        return self.joint[TRIOS.index(tuple(sorted(voices)))]

@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from sbs_torch.ops import HMM
 
-_THRESHOLD, _SLOPE = 0.1, 30.0
+_THRESHOLD, _SLOPE = 0.15, 30.0
 _SWITCH = 0.02
 
 
