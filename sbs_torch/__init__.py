@@ -9,26 +9,35 @@ if TYPE_CHECKING:
     from sbs_torch.models.singer import Profile
     from sbs_torch.pipelines._adapt import adapt
     from sbs_torch.pipelines._align import align
+    from sbs_torch.pipelines._choir import ChoirParts, choir
     from sbs_torch.pipelines._intended import intended
     from sbs_torch.pipelines._networks import load_model
     from sbs_torch.pipelines._profiles import load_profile, save_profile
     from sbs_torch.pipelines._render import render
+    from sbs_torch.pipelines._follow import Follower
+    from sbs_torch.pipelines._follow import BatchFollower
+    from sbs_torch.pipelines._follow import Position
     from sbs_torch.pipelines._transcribe import transcribe
 
 __all__ = [
     "Alignment",
     "Beats",
+    "ChoirParts",
     "InputError",
     "Notes",
     "PitchTrack",
     "Profile",
     "adapt",
     "align",
+    "choir",
     "intended",
     "load_model",
     "load_profile",
     "render",
     "save_profile",
+    "Follower",
+    "BatchFollower",
+    "Position",
     "transcribe",
 ]
 
@@ -42,6 +51,11 @@ _HOMES = {
     "Alignment": "models.dynamics._alignment",
     "align": "pipelines._align",
     "render": "pipelines._render",
+    "choir": "pipelines._choir",
+    "ChoirParts": "pipelines._choir",
+    "Follower": "pipelines._follow",
+    "BatchFollower": "pipelines._follow",
+    "Position": "pipelines._follow",
     "transcribe": "pipelines._transcribe",
 }
 

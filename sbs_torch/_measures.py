@@ -61,3 +61,34 @@ def _midi_per_frame(notes: Notes, time: np.ndarray) -> np.ndarray:
 def onset_share(onset: np.ndarray, reference: np.ndarray, tolerance: float = 0.1) -> float:
     """The share of a score's notes that start within ``tolerance`` seconds of the reference."""
     return float(np.mean(np.abs(onset - reference) <= tolerance + 1e-9))
+
+
+def part_scores(
+    time: np.ndarray, frequency: np.ndarray, true_time: np.ndarray, true_frequency: np.ndarray
+) -> np.ndarray:
+    """[P]: each part's frame F-measure within 50 cents, on the reference's frames.
+
+    Frequencies are [T, P] in Hz, 0 in rests. A part that rests throughout in both scores 1.
+    """
+    guess = np.zeros_like(true_frequency)
+    if len(time):
+        step = np.median(np.diff(time)) if len(time) > 1 else 0
+        nearest = np.searchsorted((time[1:] + time[:-1]) / 2, true_time)
+        guess = frequency[nearest] * (abs(time[nearest] - true_time) <= step)[:, None]
+    both = (guess > 0) & (true_frequency > 0)
+    ratio = np.divide(guess, true_frequency, out=np.ones_like(guess), where=both)
+    right = (both & (abs(np.log2(ratio)) <= 50 / 1200)).sum(0)
+    sounding = (guess > 0).sum(0) + (true_frequency > 0).sum(0)
+    return np.where(sounding > 0, 2 * right / sounding.clip(min=1), 1.0)
+
+
+def following_scores(
+    time: np.ndarray, quarter: np.ndarray, true_time: np.ndarray, true_quarter: np.ndarray
+) -> list[float]:
+    """The shares of a score's onsets, but the first, that are reported within 100, 300 and 500 ms.
+
+    An onset is reported by the first row at or past it.
+    """
+    first = np.searchsorted(np.maximum.accumulate(quarter), true_quarter[1:] - 1e-3)
+    error = abs(np.append(time, np.inf)[first] - true_time[1:])
+    return [float(np.mean(error <= limit + 1e-9)) for limit in (0.1, 0.3, 0.5)]

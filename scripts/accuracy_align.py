@@ -9,6 +9,7 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -164,32 +165,31 @@ def sight(data: Path, split: str) -> None:
     print_table(["Aligned to", "Share warned of"], warned)
 
 
-def length(data: Path, split: str) -> None:
-    """One song, and the same ten times over, after a first call that loads the kernels."""
-    song = data / "pop" / held_out(data / "pop", ".f0.csv", "test")[0]
+def timed(song: Path, times: int, model: str) -> str:
+    """A song, ``times`` times over, after a first call that loads the kernels."""
     track, notes = read_pitch_track(Path(f"{song}.f0.csv")), read_notes(Path(f"{song}.notes.csv"))
-    seconds = len(track.frequency) * track.hop
+    seconds, aligner = len(track.frequency) * track.hop, Aligner(model)
+    opening = PitchTrack(track.frequency[: round(notes.offset[9] * 100)])
+    aligner(opening, listed_score(notes.pitch[:10]))
+    onset = np.concatenate([notes.onset + seconds * k for k in range(times)])
+    score = listed_score(np.tile(notes.pitch, times))
+    score = replace(score, onset=onset, duration=np.tile(notes.offset - notes.onset, times))
+    began = time.perf_counter()
+    result = aligner(PitchTrack(np.tile(track.frequency, times)), score)
+    spent = time.perf_counter() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    cells = f"{times * seconds / 60:.1f} | {spent:.1f} | {times * seconds / spent:.0f} | {peak:.2f}"
+    return f"| `{model}` | {cells} | {onset_share(result.notes['onset'], onset):.2f} |"
+
+
+def length(data: Path, split: str) -> None:
+    """Each row in a process of its own, whose peak memory includes importing torch."""
+    song = data / "pop" / held_out(data / "pop", ".f0.csv", "test")[0]
     print("\n| Model | Minutes | Seconds | Times real time | Process peak, GB | Within 100 ms |")
     print("|---|---|---|---|---|---|")
-    for times, model in product((1, 10), ("default", "paper")):
-        aligner = Aligner(model)
-        aligner(
-            PitchTrack(track.frequency[: round(notes.offset[9] * 100)]),
-            listed_score(notes.pitch[:10]),
-        )
-        onset = np.concatenate([notes.onset + seconds * k for k in range(times)])
-        score = listed_score(np.tile(notes.pitch, times))
-        score = replace(score, onset=onset, duration=np.tile(notes.offset - notes.onset, times))
-        began = time.perf_counter()
-        result = aligner(PitchTrack(np.tile(track.frequency, times)), score)
-        spent = time.perf_counter() - began
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        cells = (
-            f"{times * seconds / 60:.1f} | {spent:.1f} | {times * seconds / spent:.0f} | {peak:.2f}"
-        )
-        print(
-            f"| `{model}` | {cells} | {onset_share(result.notes['onset'], onset):.2f} |", flush=True
-        )
+    for model, times in product(("default", "paper"), (1, 10)):
+        with get_context("spawn").Pool(1) as pool:
+            print(pool.apply(timed, (song, times, model)), flush=True)
 
 
 TABLES = {table.__name__: table for table in (length, table1, sight)}

@@ -12,6 +12,7 @@ import sbs_torch
 from sbs_torch import PitchTrack
 from sbs_torch.io._tables import read_columns, write_table
 from sbs_torch.models._contour import Expression, render_contour
+from sbs_torch.models.dynamics import _aligner
 from sbs_torch.models.singer._style import TRAITS
 from sbs_torch.pipelines._profiles import POPULATION
 
@@ -42,7 +43,9 @@ def test_skipped_notes_keep_their_rows(missing):
     np.testing.assert_allclose(np.delete(notes["onset"], missing), truth.onset, atol=0.08)
 
 
-def test_a_score_longer_than_a_block():
+def test_a_score_longer_than_a_block(monkeypatch):
+    for name, value in (("_BLOCK", 100), ("_KEPT", 70), ("_WHOLE", 0)):
+        monkeypatch.setattr(_aligner, name, value)
     tune = 60 + np.random.default_rng(0).choice([0, 2, 4, 5, 7, 9], 330)
     truth = written(tune, beat=0.3)
     assert near(sbs_torch.align(sung_track(truth), tune), truth).mean() > 0.98

@@ -29,3 +29,13 @@ def table(scores: Tensor, first: float, step: float, label: str) -> Figure:
     axes.bar(first + step * np.arange(len(scores)), scores.tolist(), 0.8 * step)
     axes.set(xlabel=label, ylabel="log score")
     return figure
+
+
+def salience_roll(salience: Tensor, notes: Tensor) -> Figure:
+    """Probabilities [T, K] under each part's true states [T, P]."""
+    figure = Figure(figsize=(12, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.imshow(salience.T.cpu().numpy(), "Greys", origin="lower", aspect="auto")
+    axes.plot(notes.cpu().numpy(), ".", markersize=2)
+    axes.set(xlabel="frame", ylabel="semitone", ylim=(0, salience.shape[1] - 0.5))
+    return figure

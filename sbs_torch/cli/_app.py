@@ -23,6 +23,8 @@ for name in (
     "transcribe",
     "intended",
     "align",
+    "choir",
+    "follow",
     "adapt",
     "profile",
     "render",

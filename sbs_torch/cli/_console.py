@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.text import Text
 
 from sbs_torch.io._files import Recording, printable
-from sbs_torch.pipelines._batch import Failure, Result, run_batch
+from sbs_torch.pipelines._batch import Failure, Report, Result, run_batch
 
 stdout = Console(highlight=False, markup=False, emoji=False)
 stderr = Console(highlight=False, markup=False, emoji=False, stderr=True)
@@ -20,8 +20,8 @@ def plain(text: str, console: Console = stdout) -> Text:
     return Text(printable(text).encode(console.encoding, "replace").decode(console.encoding))
 
 
-def print_line(text: str) -> None:
-    stdout.print(plain(text), soft_wrap=True)
+def print_line(text: str, console: Console = stdout) -> None:
+    console.print(plain(text, console), soft_wrap=True)
 
 
 def print_warning(text: str) -> None:
@@ -47,30 +47,42 @@ def listed(files: Sequence[Path]) -> str:
     return ", ".join([str(files[0]), *(file.name for file in files[1:])])
 
 
+def summarise(report: Report) -> str:
+    found = f" (beats from {report.companion.name})" if report.companion else ""
+    return f"{count(report.notes, 'note')}{found} -> {listed(report.files)}"
+
+
 def run_with_progress(
     recordings: Sequence[Recording],
     job: Callable[[Recording], Result],
     summarise: Callable[[Result], str],
     debug: bool,
+    *,
+    quiet: bool = False,
+    bar: bool = True,
 ) -> None:
-    """Print a line for each recording under a progress bar; exit with 1 if any failed."""
+    """Print a line for each recording under a progress bar; exit with 1 if any failed.
+
+    ``quiet`` leaves standard output to the job.
+    """
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-    failed = 0
+    failed, console = 0, stderr if quiet else stdout
     columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=stdout, transient=True, disable=not stdout.is_terminal) as bar:
-        task = bar.add_task("", total=len(recordings))
+    hidden = not (bar and stdout.is_terminal)
+    with Progress(*columns, console=stdout, transient=True, disable=hidden) as progress:
+        task = progress.add_task("", total=len(recordings))
         for outcome in run_batch(recordings, job):
             if isinstance(outcome, Failure):
                 failed += 1
-                bar.stop()  # the bar is on the other stream, and would be drawn over the message
+                progress.stop()  # it is on the other stream, and would be drawn over the message
                 print_failure(outcome, debug)
-                bar.start()
+                progress.start()
             else:
-                print_line(f"{outcome.recording.path}: {summarise(outcome.result)}")
-            bar.advance(task)
+                print_line(f"{outcome.recording.path}: {summarise(outcome.result)}", console)
+            progress.advance(task)
     if len(recordings) > 1:
         done = f"{len(recordings) - failed} of {len(recordings)} recordings done"
-        print_line(f"{done}, {failed} failed" if failed else done)
+        print_line(f"{done}, {failed} failed" if failed else done, console)
     if failed:
         raise typer.Exit(1)

@@ -1,20 +1,15 @@
 """``sbs intended``"""
 
-from __future__ import annotations
-
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from sbs_torch.cli._console import count, listed, run_with_progress
+from sbs_torch.cli._console import run_with_progress, summarise
 from sbs_torch.cli._options import Debug, Device, Output, Plot, Seed, Singer
 from sbs_torch.io._files import find_inputs, table_suffixes
 from sbs_torch.io._output_folder import OutputFolder
-
-if TYPE_CHECKING:
-    from sbs_torch.pipelines._outputs import Report
 
 
 def intended(
@@ -46,8 +41,4 @@ def intended(
 
     finder = MelodyFinder(model, singer, device)
     job = partial(intended_to_folder, finder=finder, folder=folder, plot=plot)
-    run_with_progress(recordings, job, _summarise, debug)
-
-
-def _summarise(report: Report) -> str:
-    return f"{count(report.notes, 'note')} -> {listed(report.files)}"
+    run_with_progress(recordings, job, summarise, debug)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sbs_torch.cli._console import count, listed, run_with_progress
+from sbs_torch.cli._console import run_with_progress, summarise
 from sbs_torch.cli._options import Debug, Output, Part, Plot, Seed, Singer
 from sbs_torch.io._files import SCORE_SUFFIXES, find_inputs
 from sbs_torch.io._output_folder import OutputFolder
@@ -50,6 +50,4 @@ def render(
         seed=seed,
         plot=plot,
     )
-    run_with_progress(
-        recordings, job, lambda r: f"{count(r.notes, 'note')} -> {listed(r.files)}", debug
-    )
+    run_with_progress(recordings, job, summarise, debug)

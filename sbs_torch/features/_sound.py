@@ -17,6 +17,8 @@ BANDS = 48
 CHANNELS = BANDS + 4
 """The mel bands, level, aperiodicity and its logarithm, and a 1 that says there is audio."""
 
+SILENT_FRAME = (*[-2.0] * (BANDS + 1), 2.0, 1.5, 1.0)
+
 _WINDOW = 512
 _LEVEL_REACH = 300
 _RANGE_DB = 70.0

@@ -1,7 +1,7 @@
 """Audio files: libsndfile where it can, FFmpeg (through PyAV) for MP3, m4a and video."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,22 +17,34 @@ _UNKNOWN_BYTES = 0x7F000000  # recorders that write to a pipe put a size above t
 _SHORT_CHUNK = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.M)
 
 
+Blocks = Iterator[tuple[np.ndarray, int]]
+"""Runs of samples, each with its rate. There is at least one, which may be empty."""
+
+
 def read_audio(path: Path) -> tuple[np.ndarray, int]:
     """Return mono float32 samples and their rate, which is the file's own."""
-    file = _open_sndfile(path)
-    samples, rate = _read_ffmpeg(path) if file is None else _read_sndfile(path, file)
-    if not np.isfinite(samples).all():
-        raise InputError(f"{path}: the audio is damaged: it holds non-finite samples (NaN or inf)")
-    return _downmix(samples), rate
+    blocks = list(_decode(path))
+    weights = _channel_weights(iter(blocks))
+    return np.concatenate([block @ weights for block, _ in blocks]), blocks[0][1]
 
 
-def audio_duration(path: Path) -> float:
-    """The length in seconds: from the header where that is exact, otherwise by decoding."""
-    if (file := _open_sndfile(path)) is not None:
-        with file:
-            return float(file.frames / file.samplerate)
-    samples, rate = _read_ffmpeg(path)
-    return len(samples) / rate
+def stream_audio(path: Path) -> Blocks:
+    """What ``read_audio`` gives, in bounded memory. A first pass finds any fault in the file."""
+    weights = _channel_weights(_decode(path))
+    return ((block @ weights, rate) for block, rate in _decode(path))
+
+
+def _decode(path: Path) -> Blocks:
+    """Blocks of [frames, channels]."""
+    file, frames = _open_sndfile(path), 0
+    for block, rate in _read_ffmpeg(path) if file is None else _read_sndfile(path, file):
+        frames += len(block)
+        _check_size(path, frames, block.shape[1], rate)
+        if not np.isfinite(block).all():
+            raise InputError(
+                f"{path}: the audio is damaged: it holds non-finite samples (NaN or inf)"
+            )
+        yield block, rate
 
 
 def write_audio(path: Path, samples: np.ndarray, rate: int) -> None:
@@ -81,21 +93,23 @@ def _ends_inside_ogg_page(path: Path) -> bool:
     return len(page) < 27 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]])
 
 
-def _read_sndfile(path: Path, file: soundfile.SoundFile) -> tuple[np.ndarray, int]:
+def _read_sndfile(path: Path, file: soundfile.SoundFile) -> Blocks:
     with file:
         _check_whole(path, file.extra_info)
-        rate, stated = file.samplerate, file.frames
+        rate, stated, frames = file.samplerate, file.frames, 0
         _check_size(path, stated, file.channels, rate)
-        try:
-            samples = file.read(stated, dtype="float32", always_2d=True)
-        except soundfile.LibsndfileError as error:
-            cause = error.error_string.removeprefix("Error : ").rstrip(".")
-            raise InputError(f"{path}: the audio is damaged or truncated ({cause})") from error
-    _check_complete(path, len(samples) / rate, stated / rate)
-    return samples, rate
+        for first in range(0, stated, _BLOCK):
+            try:
+                block = file.read(min(_BLOCK, stated - first), dtype="float32", always_2d=True)
+            except soundfile.LibsndfileError as error:
+                cause = error.error_string.removeprefix("Error : ").rstrip(".")
+                raise InputError(f"{path}: the audio is damaged or truncated ({cause})") from error
+            frames += len(block)
+            yield block, rate
+    _check_complete(path, frames / rate, stated / rate)
 
 
-def _read_ffmpeg(path: Path) -> tuple[np.ndarray, int]:
+def _read_ffmpeg(path: Path) -> Blocks:
     import av
 
     try:
@@ -113,19 +127,18 @@ def _read_ffmpeg(path: Path) -> tuple[np.ndarray, int]:
             if stream.duration and stream.time_base and _states_length(path, container.format.name):
                 stated = float(stream.duration * stream.time_base)
             _check_size(path, round(stated * rate), 1, rate)
-            resampler = av.AudioResampler(format="fltp", rate=rate)
-            blocks = (
-                block.to_ndarray().T
-                for frame in container.decode(stream)
-                for block in resampler.resample(frame)
-            )
-            samples = _gather(path, blocks, rate)
+            resampler, frames = av.AudioResampler(format="fltp", rate=rate), 0
+            for frame in container.decode(stream):
+                for block in resampler.resample(frame):
+                    frames += block.samples
+                    yield block.to_ndarray().T, rate
     except InputError:
         raise
     except (av.FFmpegError, ValueError) as error:
         raise InputError(f"{path}: not audio in a known format, or damaged or truncated") from error
-    _check_complete(path, len(samples) / rate, stated)
-    return samples, rate
+    _check_complete(path, frames / rate, stated)
+    if not frames:
+        yield np.zeros((0, 1), np.float32), rate
 
 
 def _states_length(path: Path, container: str) -> bool:
@@ -137,15 +150,6 @@ def _states_length(path: Path, container: str) -> bool:
         if head.startswith(b"ID3"):
             file.seek(sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])), 1)
         return re.search(b"Xing|Info|VBRI", file.read(64)) is not None
-
-
-def _gather(path: Path, blocks: Iterable[np.ndarray], rate: int) -> np.ndarray:
-    kept, frames = [], 0
-    for block in blocks:
-        kept.append(block)
-        frames += len(block)
-        _check_size(path, frames, block.shape[1], rate)
-    return np.concatenate(kept) if kept else np.zeros((0, 1), np.float32)
 
 
 def _check_size(path: Path, frames: int, channels: int, rate: int) -> None:
@@ -163,18 +167,20 @@ def _check_complete(path: Path, decoded: float, stated: float) -> None:
         )
 
 
-def _downmix(samples: np.ndarray) -> np.ndarray:
-    """Average the channels that carry sound, turning over any that would cancel the loudest."""
-    frames, channels = samples.shape
-    if channels == 1 or frames == 0:
-        return np.ascontiguousarray(samples[:, 0])
-    mean = samples.mean(axis=0, dtype=np.float64)
-    covariance = np.zeros((channels, channels))
-    for start in range(0, frames, _BLOCK):
-        block = samples[start : start + _BLOCK] - mean
-        covariance += block.T @ block
-    power = covariance.diagonal()
+def _channel_weights(blocks: Blocks) -> np.ndarray:
+    """To average the channels that carry sound, turning over any that would cancel the loudest."""
+    frames, sums, products = 1e-9, np.zeros(1), np.zeros((1, 1))
+    for block, _ in blocks:
+        if block.shape[1] > 1:
+            wide = block.astype(np.float64)
+            frames, sums, products = (
+                frames + len(wide),
+                sums + wide.sum(0),
+                products + wide.T @ wide,
+            )
+    covariance = products - np.outer(sums, sums) / frames
+    power = covariance.diagonal().clip(min=0)
     loudest = power.argmax()
     inverted = covariance[loudest] < -0.3 * np.sqrt(power * power[loudest])
     weights = np.where(inverted, -1.0, 1.0) * (power >= 0.01 * power[loudest])
-    return samples @ (weights / np.abs(weights).sum()).astype(np.float32)
+    return (weights / np.abs(weights).sum()).astype(np.float32)

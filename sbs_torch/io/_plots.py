@@ -51,7 +51,7 @@ def plot_transcription(
         start, end = row * span, (row + 1) * span
         draw_keys(axes, low, high)
         if beats is not None:
-            _draw_beats(axes, beats, start, end)
+            draw_beats(axes, beats, start, end)
         shown = (notes.offset > start) & (notes.onset < end)
         boxes = PolyCollection(
             list(corners[shown]), cmap=colours, edgecolors="#33506b", linewidths=0.5, zorder=2
@@ -95,7 +95,7 @@ def draw_keys(axes: Axes, low: int, high: int) -> None:
     axes.tick_params(labelsize=8)
 
 
-def _draw_beats(axes: Axes, beats: Beats, start: float, end: float) -> None:
+def draw_beats(axes: Axes, beats: Beats, start: float, end: float) -> None:
     shown = (beats.time >= start) & (beats.time <= end)
     for label, chosen, grey in (("beat", beats.beat != 1, "0.8"), ("bar", beats.beat == 1, "0.45")):
         axes.vlines(

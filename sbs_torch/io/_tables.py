@@ -129,6 +129,16 @@ def read_columns(
     return columns
 
 
+def read_parts(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Read ``time``, and by their headings the other columns, in Hz with 0 in rests."""
+    table = parse_table(path, spellings("time"))
+    column = need_column(table, "time", ("time", "soprano", "alto", "..."))
+    time = seconds(table, column, "time")
+    _check_times(table, time)
+    others = ((i, heading.name) for i, heading in enumerate(table.header or []) if i != column)
+    return time, {name: np.nan_to_num(table.numbers(i)).clip(min=0) for i, name in others if name}
+
+
 def read_singers(folder: Path) -> dict[str, str]:
     """Each recording's singer, from the folder's ``singers.csv``; empty if there is none."""
     path = folder / "singers.csv"

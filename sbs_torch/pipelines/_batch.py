@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from pathlib import Path
+from typing import Generic, NamedTuple, TypeVar
 
 from sbs_torch._values import InputError
 from sbs_torch.io._files import Recording
@@ -30,6 +31,14 @@ class Failure:
             if path.name in cause or f"{self.recording.name}." in cause
             else f"{path}: {cause}"
         )
+
+
+class Report(NamedTuple):
+    """What was written for a recording, and the beat table that was found beside it, if any."""
+
+    notes: int
+    files: list[Path]
+    companion: Path | None = None
 
 
 def run_batch(

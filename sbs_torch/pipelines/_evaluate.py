@@ -8,10 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbs_torch._measures import concordance, interval_accuracy, note_scores, onset_share
+from sbs_torch._measures import (
+    concordance,
+    following_scores,
+    interval_accuracy,
+    note_scores,
+    onset_share,
+    part_scores,
+)
 from sbs_torch._values import InputError
 from sbs_torch.io._files import Recording, companion, files_in, recording_name, table_suffixes
-from sbs_torch.io._tables import read_columns, read_notes, read_pitch_track
+from sbs_torch.io._tables import read_columns, read_notes, read_parts, read_pitch_track
 from sbs_torch.pipelines._batch import Failure, run_batch
 
 Scores = dict[str, float]
@@ -80,10 +87,27 @@ def _measure_alignment(estimate_path: Path, reference_path: Path) -> Scores:
     return {"onsets": onset_share(onset, truth)}
 
 
+def _measure_parts(estimate_path: Path, reference_path: Path) -> Scores:
+    (time, guess), (true_time, truth) = read_parts(estimate_path), read_parts(reference_path)
+    if not (names := [name for name in truth if name in guess]):
+        raise InputError(f"{estimate_path}: has none of the parts of {reference_path}")
+    lines = (np.stack([table[name] for name in names], 1) for table in (guess, truth))
+    scores = part_scores(time, next(lines), true_time, next(lines))
+    return {**dict(zip(names, scores.tolist(), strict=True)), "parts": float(scores.mean())}
+
+
+def _measure_following(estimate_path: Path, reference_path: Path) -> Scores:
+    path, truth = (read_columns(p, ["time", "quarter"]) for p in (estimate_path, reference_path))
+    shares = following_scores(path["time"], path["quarter"], truth["time"], truth["quarter"])
+    return dict(zip(("100ms", "300ms", "500ms"), shares, strict=True))
+
+
 TASKS = (
     Task("notes", "notes", _measure_notes),
     Task("intended", "sung", _measure_intervals),
     Task("aligned", "sung", _measure_alignment),
+    Task("parts", "parts", _measure_parts),
+    Task("follow", "truth", _measure_following),
 )
 
 

@@ -14,7 +14,7 @@ from sbs_torch.io._tables import read_columns, write_table
 from sbs_torch.models.intended._default import anchored, intended_notes
 from sbs_torch.models.intended._paper import IntervalGaussians
 from sbs_torch.models.singer._profile import Profile
-from sbs_torch.pipelines._outputs import Report
+from sbs_torch.pipelines._batch import Report
 from sbs_torch.pipelines._profiles import load_profile
 from sbs_torch.pipelines._sources import open_device
 

@@ -10,9 +10,16 @@ from torch import nn
 from sbs_torch._values import InputError
 from sbs_torch.io._weights import BUNDLED, Weights, read_weights, write_weights
 from sbs_torch.models.beat_segmental import GridNetwork
+from sbs_torch.models.choir import ChoirNetwork
+from sbs_torch.models.follower import FollowerModel
 from sbs_torch.models.free_time import FreeTimeNetwork
 
-_KINDS: dict[str, Any] = {"free_time": FreeTimeNetwork, "grid": GridNetwork}
+_KINDS: dict[str, Any] = {
+    "free_time": FreeTimeNetwork,
+    "grid": GridNetwork,
+    "choir": ChoirNetwork,
+    "follower": FollowerModel,
+}
 _LARGEST_SIZE = 4096
 
 
@@ -20,7 +27,8 @@ def load_model(source: str | os.PathLike[str]) -> nn.Module:
     """A trained network in evaluation mode, on the CPU.
 
     Args:
-        source: a file that ``sbs train`` wrote, or a bundled model: "free_time" or "grid".
+        source: a file that ``sbs train`` wrote, or a bundled model: "free_time", "grid", "choir" or
+            "follower".
 
     Raises:
         InputError: the file is missing, damaged or from a newer release.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 from sbs_torch._values import InputError
 from sbs_torch.io._files import Recording, companion, require_file, table_suffixes
@@ -13,20 +13,13 @@ from sbs_torch.io._musicxml import write_musicxml
 from sbs_torch.io._output_folder import OutputFolder
 from sbs_torch.io._plots import plot_transcription
 from sbs_torch.io._tables import write_notes
+from sbs_torch.pipelines._batch import Report
 
 if TYPE_CHECKING:
     from sbs_torch.pipelines._transcribe import Transcriber, Transcription
 
 _SUFFIXES = {"csv": ".notes.csv", "midi": ".mid", "plot": ".png", "musicxml": ".musicxml"}
 _PART = "Voice"
-
-
-class Report(NamedTuple):
-    """What was written for a recording, and the beat table that was found beside it, if any."""
-
-    notes: int
-    files: list[Path]
-    companion: Path | None = None
 
 
 def output_names(name: str, extras: Collection[str]) -> dict[str, str]:

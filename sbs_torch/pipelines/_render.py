@@ -18,7 +18,7 @@ from sbs_torch.models._contour import render_contour
 from sbs_torch.models._voice import sing
 from sbs_torch.models.singer import Profile
 from sbs_torch.models.singer._traits import TUNING
-from sbs_torch.pipelines._outputs import Report
+from sbs_torch.pipelines._batch import Report
 from sbs_torch.pipelines._profiles import POPULATION, as_profile
 from sbs_torch.pipelines._sources import ScoreSource, melody_of
 

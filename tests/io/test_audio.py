@@ -5,7 +5,7 @@ import soundfile
 
 from sbs_torch._values import InputError
 from sbs_torch.io import _audio
-from sbs_torch.io._audio import audio_duration, read_audio, write_audio
+from sbs_torch.io._audio import read_audio, stream_audio, write_audio
 
 
 def tone(rate, seconds=3.0):
@@ -47,7 +47,7 @@ def test_formats_give_the_same_tone(tmp_path, name, rate, subtype):
     samples, found = read_audio(path)
     assert (found, samples.dtype, samples.ndim) == (rate, np.float32, 1)
     assert np.corrcoef(samples[:rate], tone(rate)[:rate])[0, 1] > 0.98
-    assert audio_duration(path) == pytest.approx(3, abs=0.05)
+    assert np.array_equal(np.concatenate([x for x, _ in stream_audio(path)]), read_audio(path)[0])
 
 
 @pytest.mark.parametrize(("name", "rate", "subtype"), FORMATS)

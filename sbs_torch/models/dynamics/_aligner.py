@@ -12,7 +12,8 @@ from sbs_torch.models.dynamics._chunks import Chunks, cut_chunks
 from sbs_torch.ops import HMM, Banded
 
 _WIDTH = 10  # chunks in a note, or in the gap after it
-_BLOCK, _KEPT = 150, 100  # notes aligned at once, and how many of them are final
+_BLOCK, _KEPT = 500, 350  # notes of a long score aligned at once, and how many of them are final
+_WHOLE = 600_000  # notes times chunks, up to which there is no need for blocks
 _PASSES = 3
 _LOOSEST = 0.65
 _NEAR = 10  # frames within which another start counts toward a note's confidence
@@ -52,22 +53,21 @@ class NoteAligner(nn.Module):
         weights = {
             "onset": 1.0,
             "pitch": 1.3,
-            "interval": 0.8,
+            "interval": 0.55,
             "duration": 1.0,
             "skip": 2.5,
             "note": 1.5,
+            "doubt": 5.0,
             "brief": 3.0,
-            "gap": 1.2,
+            "gap": 0.5,
             "extra": 3.5,
         }
         self.weight = nn.ParameterDict({name: torch.tensor(x) for name, x in weights.items()})
 
-    def forward(
-        self, chunks: Chunks, notes: Expectation, opens: bool = True, closes: bool = True
-    ) -> HMM:
+    def forward(self, chunks: Chunks, notes: Expectation, opens: bool = True) -> HMM:
         """The lattice: two steps to a note, over C + 1 positions between the chunks.
 
-        ``opens`` lets anything be sung first, and ``closes`` says that no chunks come after these.
+        Anything may be sung after the last note and, if the lattice ``opens`` the take, before the first.
         """
         w, count = self.weight, len(chunks.first)
         start = torch.arange(count + 1, device=chunks.first.device)
@@ -96,7 +96,7 @@ class NoteAligner(nn.Module):
         spread = across(relative.square() * share) / mass - mean.square()
         common = -w["pitch"] * spread.clamp(0, 6).log1p().float()
 
-        common = common - w["note"] - w["brief"] * (1 - mass / 16).clamp(min=0)
+        common = common - w["brief"] * (1 - mass / 16).clamp(min=0)
 
         decisive = chunks.onset.maximum(1 - chunks.onset).log()
         begins, passes = chunks.onset.log() - decisive, (-chunks.onset).log1p() - decisive
@@ -106,6 +106,9 @@ class NoteAligner(nn.Module):
         miss = (mean - before[:, None]).float() - written[:, None, None]
         leap = _odds(miss, scale[..., None]) + 0.1 * _odds(miss.abs() - 12, scale[..., None])
         leap = (0.2 + leap).log().where(~miss.isnan(), 0)
+        # A note that does not fit was skipped if the singer is accurate, and otherwise sung wrongly.
+        accuracy = ((_LOOSEST - scale) / (_LOOSEST - 0.3)).clamp(0, 1)
+        note = note - w["note"] * accuracy[..., None]
         note = note + common + w["interval"] * leap * (1 + notes.pitch.isnan()[:, None, None])
         if not notes.frames.isnan().all():
             time = torch.cat([chunks.first, chunks.stop[-1:]])
@@ -115,16 +118,16 @@ class NoteAligner(nn.Module):
             )
 
         # A take may begin late in the score, or stop early.
-        outer = ((start == 0) & opens) | ((start == count) & closes)
-        skip = -w["skip"] * torch.where(outer, 0.25, 1)
-        note = torch.where(size == 0, skip[:, None], note)
+        outer = ((start == 0) & opens) | (start == count)
+        skip = -(w["skip"] + w["doubt"] * (1 - accuracy)) * torch.where(outer, 0.25, 1)
+        note = torch.where(size == 0, skip[..., None], note)
         unscored = w["extra"] * chunks.onset * (share / 15).clamp(max=1) + share / 100
         gap = -across(unscored) - w["gap"] * (size > 0)
         moves = torch.stack([note, gap.expand_as(note)], 1).flatten(0, 1)
         ignored = pad(unscored.cumsum(0), (1, 0)) / 2
         initial = -ignored if opens else torch.where(start == 0, 0, -torch.inf)
         emission = moves.new_zeros(1, len(moves) + 1, count + 1)
-        emission[0, -1] = ignored * closes
+        emission[0, -1] = ignored
         return HMM(emission, Banded(moves[None], 0), initial)
 
     @torch.no_grad()
@@ -162,24 +165,19 @@ class NoteAligner(nn.Module):
         return placed
 
     def _in_blocks(self, chunks: Chunks, notes: Expectation, weigh: bool) -> Placement:
-        """A block of notes at a time against a window of the chunks, so that time is linear."""
+        """A block of notes at a time against its share of the chunks, so that time is linear."""
         count, total = len(notes.score), len(chunks.first)
-        window = 2 * _BLOCK * max(math.ceil(total / count), 2)
         time = torch.cat([chunks.first, chunks.stop[-1:]])
         paths, confidences, at, done = [], [], 0, 0
         while done < count:
-            last = done + _BLOCK >= count
-            ahead = slice(at, total if last and total - at < 2 * window else at + window)
+            last = done + _BLOCK >= count or (count - done) * (total - at) <= _WHOLE
+            size = count - done if last else _BLOCK
+            ahead = slice(at, at + math.ceil((total - at) * size / (count - done)))
             if at == total:
                 paths.append(time.new_full((2 * (count - done),), total))
                 confidences.append(notes.score.new_zeros(count - done))
                 break
-            lattice = self(
-                chunks.part(ahead),
-                notes.part(slice(done, done + _BLOCK)),
-                done == 0,
-                ahead.stop >= total,
-            )
+            lattice = self(chunks.part(ahead), notes.part(slice(done, done + size)), done == 0)
             kept = count - done if last else _KEPT
             path = lattice.viterbi().states[0] + at
             paths.append(path[: 2 * kept])

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+_RUN = 32  # notes whose costs are laid out at once
+
 
 def best_starts(
     signal: Tensor,
@@ -25,30 +27,29 @@ def best_starts(
     note = torch.arange(level.shape[1] + 1, device=level.device)
     around = torch.where(note < counts[:, None], pad(around, (0, 1)), lengths[:, None])
     offset = torch.arange(-reach, reach + 1, device=level.device)
-    frame = (around[..., None] + offset).clamp(0, signal.shape[1])
-    pinned = ((note == 0) | (note >= counts[:, None]))[..., None] & (offset != 0)
-    barred = pinned | (around[..., None] + offset != frame)
-    mass, moment = (
-        pad(x.cumsum(1), (1, 0)).gather(1, frame.flatten(1)).view_as(frame)
-        for x in (weight, weight * signal)
-    )
-    # A note's cost is a difference of prefix sums, so it splits between its two boundaries.
-    before, after = (pad(level, side)[..., None] for side in ((1, 0), (0, 1)))
-    cost = (before.square() - after.square()) * mass - 2 * (before - after) * moment
-    cost = cost.masked_fill(barred, torch.inf)
-    least = torch.where(note[1:] <= counts[:, None], shortest, 0)
-    latest = (around.diff() - least)[..., None] + offset + reach
-    cost[:, 1:].masked_fill_(latest < 0, torch.inf)
-    latest = latest.clamp(0, 2 * reach)
+    mass, moment = (pad(x.cumsum(1), (1, 0)) for x in (weight, weight * signal))
+    free = (note > 0) & (note < counts[:, None])
+    before, after = pad(level, (1, 0)), pad(level, (0, 1))
+    room = pad(around.diff() - shortest * (note[1:] <= counts[:, None]), (1, 0))
 
-    total, sources = cost[:, 0], []
-    for own, limit in zip(cost[:, 1:].unbind(1), latest.unbind(1), strict=True):
-        best, source = total.cummin(1)
-        total = best.gather(1, limit) + own
-        sources.append(source.gather(1, limit))
+    total, sources = signal.new_zeros(len(signal), len(offset)), []
+    for run in note.split(_RUN):
+        wanted = around[:, run, None] + offset
+        frame = wanted.clamp(0, signal.shape[1])
+        latest = room[:, run, None] + offset + reach
+        # A note's cost is a difference of prefix sums, so it splits between its two boundaries.
+        sums = [x.gather(1, frame.flatten(1)).view_as(frame) for x in (mass, moment)]
+        left, right = before[:, run, None], after[:, run, None]
+        cost = (left.square() - right.square()) * sums[0] - 2 * (left - right) * sums[1]
+        barred = (wanted != frame) | (latest < 0) | (~free[:, run, None] & (offset != 0))
+        cost, latest = cost.masked_fill(barred, torch.inf), latest.clamp(0, 2 * reach)
+        for own, limit in zip(cost.unbind(1), latest.unbind(1), strict=True):
+            best, source = total.cummin(1)
+            total = best.gather(1, limit) + own
+            sources.append(source.gather(1, limit).int())
     choices = [total.argmin(1, keepdim=True)]
-    for source in reversed(sources):
-        choices.append(source.gather(1, choices[-1]))
+    for source in reversed(sources[1:]):
+        choices.append(source.gather(1, choices[-1]).long())
     return (around + torch.cat(choices[::-1], 1) - reach)[:, :-1]
 
 

@@ -9,12 +9,13 @@ from torch.nn.functional import pad, softplus
 
 from sbs_torch._values import Notes
 from sbs_torch.features._framing import shifted
-from sbs_torch.features._sound import BANDS, CHANNELS
+from sbs_torch.features._sound import BANDS, CHANNELS, SILENT_FRAME
 from sbs_torch.models.free_time._evidence import without_vibrato
 from sbs_torch.models.free_time._notes import SHORTEST_NOTE, decode, start_probability
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._lattices import within
 
+_LEAD = 40
 _DURATIONS = 20
 _WIDEST_STEP = 24  # quarter tones; the interval table treats wider leaps like this one
 _LAGS = (-12, -6, -3, -1, 1, 3, 6, 12)
@@ -119,14 +120,21 @@ class FreeTimeNetwork(nn.Module):
     @torch.no_grad()
     def transcribe(self, pitch: Tensor, sound: Tensor | None = None) -> Notes:
         """The notes of one recording, from ``pitch`` [T] and ``sound`` [T, C]."""
-        potentials = self(pitch[None], None if sound is None else sound[None])
+        potentials = self._after_silence(pitch, sound)
         return decode(pitch, partial(self._piece, potentials), potentials.emphasis[0])
 
     @torch.no_grad()
     def onsets(self, pitch: Tensor, sound: Tensor | None = None) -> Tensor:
         """[T]: the probability that a note starts at each frame."""
-        potentials = self(pitch[None], None if sound is None else sound[None])
+        potentials = self._after_silence(pitch, sound)
         return start_probability(pitch, partial(self._piece, potentials))
+
+    def _after_silence(self, pitch: Tensor, sound: Tensor | None) -> FramePotentials:
+        """Of one recording, which may start on a note: the network has learned that none does."""
+        pitch = pad(pitch, (_LEAD, 0), value=torch.nan)
+        if sound is not None:
+            sound = torch.cat([sound.new_tensor(SILENT_FRAME).expand(_LEAD, -1), sound])[None]
+        return FramePotentials(*(part[:, _LEAD:] for part in self(pitch[None], sound)))
 
     def _piece(self, potentials: FramePotentials, piece: slice, state_pitch: Tensor) -> SemiMarkov:
         return self.chain(FramePotentials(*(p[:, piece] for p in potentials)), state_pitch[None])

@@ -1,0 +1,75 @@
+"""A spectrum on a scale of semitones that follows the music's own tuning."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from sbs_torch._values import SAMPLE_RATE
+from sbs_torch.features._framing import running_max
+
+HOP_SAMPLES = 640
+FIRST_NOTE, NOTES, BINS_PER_NOTE = 16, 103, 3
+"""Bin ``3 · n + 1`` is centred on MIDI note ``16 + n``, plus the tuning."""
+
+_WINDOW, _FFT, _FINE = 2048, 4096, 6
+_RANGE_DB, _QUIETEST_DB = 66.0, -95.0
+_LEAST_CONTRAST_DB = 7.5
+_LEVEL_REACH, _TUNING_REACH = 100, 100  # frames
+
+
+class LogSpectrum(NamedTuple):
+    level: Tensor  # [T, bins], from 0 to 1 at the loudest peak nearby
+    tuning: Tensor  # [T] semitones from A = 440 Hz; it runs on past ±0.5 as a choir sinks
+
+
+def log_spectrum(waveform: Tensor) -> LogSpectrum:
+    """Of [N] samples at 16 kHz, in frames 40 ms apart from time 0."""
+    frames = pad(waveform.float(), (_WINDOW // 2, _WINDOW // 2)).unfold(0, _WINDOW, HOP_SAMPLES)
+    window = torch.hann_window(_WINDOW, device=waveform.device)
+    parts, filters = [], _filters().to(waveform.device)
+    for block in frames.split(128):
+        spectrum = torch.fft.rfft((block - block.mean(1, keepdim=True)) * window, _FFT)
+        parts.append((spectrum.real.square() + spectrum.imag.square()) @ filters)
+    fine = 10 * (torch.cat(parts) / window.sum().square() + 1e-20).log10()
+    loudest = running_max(fine[:, 20 * _FINE :].amax(1), _LEVEL_REACH).clamp(min=_QUIETEST_DB)
+    fine = ((fine - loudest[:, None]) / _RANGE_DB + 1).clamp(0, 1)
+
+    tuning = _tuning(fine)
+    bins = torch.arange(NOTES * BINS_PER_NOTE, device=fine.device)
+    place = (((bins - 1) / BINS_PER_NOTE + tuning[:, None]) * _FINE).clamp(0, fine.shape[1] - 1.001)
+    low, high = fine.gather(1, place.long()), fine.gather(1, place.long() + 1)
+    return LogSpectrum(low.lerp(high, place % 1), tuning)
+
+
+def is_tonal(level: Tensor) -> Tensor:
+    """[T]: whether a partial from 160 to 3700 Hz stands out for longer than noise's peaks do."""
+    steady = avg_pool1d(level.T, 7, 1, 3, count_include_pad=False).T
+    contrast = steady - avg_pool1d(steady, 19, 1, 9, count_include_pad=False)
+    return contrast[:, 36 * BINS_PER_NOTE : 90 * BINS_PER_NOTE].amax(1) > _LEAST_CONTRAST_DB / _RANGE_DB
+
+
+def _tuning(fine: Tensor) -> Tensor:
+    """The circular mean of the peaks from 200 to 1300 Hz, over a few seconds."""
+    band = (5 * fine[:, 40 * _FINE : 72 * _FINE]).exp()
+    peaks = (band - avg_pool1d(band, _FINE + 1, 1, _FINE // 2, count_include_pad=False)).relu()
+    angle = 2 * math.pi / _FINE * torch.arange(band.shape[1], device=fine.device)
+    phasor = torch.stack([peaks @ angle.cos(), peaks @ angle.sin()])
+    smooth = phasor
+    for _ in range(2):
+        smooth = avg_pool1d(pad(smooth, (_TUNING_REACH,) * 2), 2 * _TUNING_REACH + 1, 1)
+    smooth = smooth + 0.5 * phasor.mean(1, keepdim=True)  # which bridges silences and doubt
+    turns = torch.atan2(smooth[1], smooth[0]) / (2 * math.pi)
+    return turns - pad(turns.diff().round().cumsum(0), (1, 0))
+
+
+@cache
+def _filters() -> Tensor:
+    """[FFT bins, fine bins] triangles, none narrower than the FFT's own bins."""
+    centre = 440 * 2 ** ((FIRST_NOTE + torch.arange(NOTES * _FINE) / _FINE - 69) / 12)
+    width = (centre * (2 ** (1.5 / 12 / _FINE) - 1)).clamp(min=SAMPLE_RATE / _FFT)
+    hz = torch.fft.rfftfreq(_FFT, 1 / SAMPLE_RATE)
+    return (1 - (hz[:, None] - centre).abs() / width).clamp(min=0)

@@ -1,0 +1,132 @@
+"""Prints the default choir model's tables of docs/benchmarks.md.
+
+Usage: python scripts/accuracy_choir.py DATA_FOLDER [--split development] [--model FILE]
+"""
+
+import argparse
+import resource
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import torch
+from _tables import held_out, print_table
+from scipy.signal import fftconvolve
+
+from sbs_torch._measures import part_scores
+from sbs_torch._values import SAMPLE_RATE, midi_to_hz
+from sbs_torch.features._log_spectrum import log_spectrum
+from sbs_torch.io._audio import read_audio
+from sbs_torch.io._tables import read_parts
+from sbs_torch.models.choir._decode import REST
+from sbs_torch.models.choir._parts import LOWEST
+from sbs_torch.pipelines._choir import Separator
+from sbs_torch.pipelines._networks import load_model
+
+VOICES = ("soprano", "alto", "tenor", "bass")
+Case = tuple[str, str, np.ndarray, np.ndarray, np.ndarray]  # label, parts, audio, time, Hz
+
+
+def cases(data: Path, split: str) -> list[Case]:
+    folder, singers = data / "choir", (3, 4) if split == "test" else (1, 2)
+
+    def truth(name: str) -> tuple[np.ndarray, np.ndarray]:
+        times, parts = read_parts(folder / f"{name}.parts.csv")
+        return times, np.stack([parts[voice] for voice in VOICES], 1)
+
+    stems = np.array(
+        [
+            [read_audio(folder / "nino_dios_stems" / f"{v}{n}.flac")[0] for v in VOICES]
+            for n in singers
+        ]
+    )
+    (times, hz), eight = truth("nino_dios"), stems.sum((0, 1))
+    seconds = np.arange(len(eight)) / SAMPLE_RATE
+    tail = np.random.default_rng(0).standard_normal(28800) * 1e-3 ** (seconds[:28800] / 1.8)
+    hall = eight + fftconvolve(eight, tail / np.linalg.norm(tail))[: len(eight)]
+    rate = 2 ** (-1.5 / 12 * seconds / seconds[-1])
+    clock = np.cumsum(rate) / SAMPLE_RATE
+    slower = np.interp(times, clock, seconds)
+    sunk = hz * np.interp(times, clock, rate)[:, None] * (times < clock[-1])[:, None]
+    result = [("Quartets", "SATB", quartet.sum(0), times, hz) for quartet in stems]
+    result += [
+        ("Eight singers", "SATB", eight, times, hz),
+        ("… in a hall (1.8 s, as loud as the direct sound)", "SATB", hall, times, hz),
+        ("… sinking by 1.5 semitones", "SATB", np.interp(clock, seconds, eight), slower, sunk),
+        ("… without the basses, `--parts SAT`", "SAT", stems[:, :3].sum((0, 1)), times, hz[:, :3]),
+    ]
+    if split == "test":
+        result.append(
+            (
+                "All 16, half of them heard in training",
+                "SATB",
+                read_audio(folder / "nino_dios.flac")[0],
+                times,
+                hz,
+            )
+        )
+    for number in (2, 3, 4, 5) if split == "test" else (1,):
+        name = f"bach10_0{number}"
+        result.append(("Bach10", "SATB", read_audio(folder / f"{name}.flac")[0], *truth(name)))
+    return result
+
+
+def accuracy(data: Path, split: str, model: str) -> None:
+    rows, network = defaultdict(list), load_model("choir" if model == "default" else model)
+    for label, parts, audio, times, hz in cases(data, split):
+        found: Any = Separator(parts, model)(audio, None, SAMPLE_RATE)
+        scores = part_scores(found.time, np.stack(list(found.frequency.values()), 1), times, hz)
+        alone = np.nan
+        if parts == "SATB":
+            level, tuning = log_spectrum(torch.from_numpy(audio))
+            best = network(level[None]).parts[0].argmax(2)
+            lines = midi_to_hz((best + LOWEST + tuning[:, None]).numpy()) * (best != REST).numpy()
+            alone = part_scores(found.time, lines, times, hz).mean()
+        rows[label].append([*scores, *[np.nan] * (4 - len(scores)), scores.mean(), alone])
+    print_table(["Frame F-measure", *VOICES, "Mean", "Network with no chain"], rows)
+
+    separator, lines = Separator(model=model), []
+    for name in held_out(data / "solo", ".flac", "test" if split == "test" else "validation"):
+        lines.append(
+            sum(hz.any() for hz in separator(data / "solo" / f"{name}.flac").frequency.values())
+        )
+    print(f"\nSolo takes that give one line: {lines.count(1)} of {len(lines)}")
+
+
+def length(data: Path, model: str) -> None:
+    audio, separator = read_audio(data / "choir" / "nino_dios.flac")[0], Separator(model=model)
+    separator(audio[: 5 * SAMPLE_RATE], None, SAMPLE_RATE)
+    print("\n| Minutes | Times real time | Process peak, GB |\n|---|---|---|")
+    for times in (1, 18):
+        with tempfile.TemporaryDirectory() as folder:
+            with soundfile.SoundFile(f"{folder}/long.wav", "w", SAMPLE_RATE, 1) as file:
+                for _ in range(times):
+                    file.write(audio)
+            began = time.perf_counter()
+            seconds = separator(f"{folder}/long.wav").time[-1]
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(
+            f"| {seconds / 60:.1f} | {seconds / (time.perf_counter() - began):.0f} | {peak:.2f} |"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="holds choir/ and solo/")
+    parser.add_argument("--split", choices=["development", "test"], default="test")
+    parser.add_argument("--model", default="default", help="a file to measure in its place")
+    parser.add_argument("--length", action="store_true", help="measure time and memory instead")
+    arguments = parser.parse_args()
+    torch.set_grad_enabled(False)
+    if arguments.length:
+        length(arguments.data, arguments.model)
+    else:
+        accuracy(arguments.data, arguments.split, arguments.model)
+
+
+if __name__ == "__main__":
+    main()

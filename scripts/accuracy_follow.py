@@ -1,0 +1,274 @@
+"""Prints the score follower's tables of docs/benchmarks.md.
+
+Usage: python scripts/accuracy_follow.py DATA_FOLDER FOLDS_FOLDER [TABLE...]
+
+Each recording is followed by a model that was trained without its group: the chorales, the Chopin or
+the Mozart. The three models are trained into FOLDS_FOLDER unless they are there already.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from _tables import print_table
+from scipy.signal import resample_poly
+
+from sbs_torch._measures import following_scores
+from sbs_torch._values import SAMPLE_RATE
+from sbs_torch.io._audio import read_audio
+from sbs_torch.io._scores import read_score
+from sbs_torch.io._tables import read_columns, read_parts, write_table
+from sbs_torch.pipelines._follow import BatchFollower, Follower
+
+GROUPS = ("bach10", "Chopin", "Mozart")
+LIMITS = ["100 ms", "300 ms", "500 ms"]
+
+
+class Take(NamedTuple):
+    score: Path
+    audio: np.ndarray
+    time: np.ndarray
+    quarter: np.ndarray
+
+
+def groups(data: Path, folds: Path) -> Iterator[tuple[str, str, list[Take]]]:
+    for group in GROUPS:
+        model = folds / group / "model.safetensors"
+        if not model.exists():
+            options = f"data.root={data}", f"output={model.parent}", f"data.hold_out=['{group}*']"
+            quiet = "trainer.enable_progress_bar=false", "+trainer.limit_val_batches=0"
+            subprocess.run(
+                [
+                    sys.executable,
+                    "-m",
+                    "sbs_torch",
+                    "train",
+                    "experiment=follower",
+                    *options,
+                    *quiet,
+                ],
+                check=True,
+            )
+        takes = []
+        for score in sorted((data / "follow").glob(f"{group}*.mid")):
+            truth = read_columns(score.with_suffix(".truth.csv"), ["time", "quarter"])
+            takes.append(Take(score, read_audio(score.with_suffix(".flac"))[0], *truth.values()))
+        yield group, str(model), takes
+
+
+def follow(takes: list[Take], model: str) -> list[np.ndarray]:
+    """Each take's times and quarters, followed as one batch."""
+    longest = max(len(take.audio) for take in takes)
+    audio = np.stack([np.pad(take.audio, (0, longest - len(take.audio))) for take in takes])
+    reports = BatchFollower([take.score for take in takes], model=model).push(audio)
+    paths = [np.array([position[:2] for position in stream]) for stream in reports]
+    return [
+        path[path[:, 0] <= len(take.audio) / SAMPLE_RATE].T
+        for path, take in zip(paths, takes, strict=True)
+    ]
+
+
+def onsets(data: Path, folds: Path) -> None:
+    rows = defaultdict(list)
+    for group, model, takes in groups(data, folds):
+        for take, (times, quarter) in zip(takes, follow(takes, model), strict=True):
+            for label in ("All", "Chorales" if group == "bach10" else "Piano"):
+                rows[label].append(following_scores(times, quarter, take.time, take.quarter))
+    print_table(["Default, onsets within", *LIMITS], rows)
+
+
+def paper(data: Path, folds: Path) -> None:
+    rows = defaultdict(list)
+    for model in ("paper-static", "paper"):
+        for _, _, takes in groups(data, folds):
+            for take, (times, quarter) in zip(takes, follow(takes, model), strict=True):
+                near = abs(np.interp(quarter, take.quarter, take.time) - times) <= 0.5
+                shares = [
+                    near[(times <= min(limit, take.time[-1]))].mean() for limit in (30, 60, np.inf)
+                ]
+                rows[f"`{model}`"].append(
+                    [*shares, *following_scores(times, quarter, take.time, take.quarter)]
+                )
+    print_table(
+        [
+            "Time within 500 ms",
+            "First 30 s",
+            "First 60 s",
+            "All",
+            *(f"Onsets, {x}" for x in LIMITS),
+        ],
+        rows,
+    )
+
+
+def resampled(take: Take, up: int, down: int) -> Take:
+    return take._replace(
+        audio=resample_poly(take.audio, up, down).astype(np.float32), time=take.time * up / down
+    )
+
+
+def with_silence(take: Take, index: int, seconds: float) -> Take:
+    at = max(take.time[index] - 0.02, 0)
+    noise = np.random.default_rng(0).normal(0, 0.01 * take.audio.std(), int(seconds * SAMPLE_RATE))
+    audio = np.insert(take.audio, int(at * SAMPLE_RATE), noise)
+    return take._replace(audio=audio, time=take.time + seconds * (take.time >= at))
+
+
+def rewritten(take: Take, folder: Path, slower: float, wrong: float) -> Take:
+    """Against a score at another tempo, or with some of its notes changed."""
+    score, rng = read_score(take.score), np.random.default_rng(0)
+    assert score.onset is not None and score.duration is not None
+    pitch = score.pitch + rng.choice([-2, -1, 1, 2], len(score)) * (rng.random(len(score)) < wrong)
+    onset, offset = (score.seconds(x) * slower for x in (score.onset, score.onset + score.duration))
+    path = folder / f"{take.score.stem}.score.csv"
+    write_table(path, {"onset_s": onset, "offset_s": offset, "pitch": pitch})
+    return take._replace(score=path, quarter=score.seconds(take.quarter) * slower * 2)
+
+
+def hardships(data: Path, folds: Path) -> None:
+    changes: dict[str, Callable[[Take], Take]] = {
+        "8 s of room noise first": lambda take: with_silence(take, 0, 8),
+        "A pause of 6 s": lambda take: with_silence(take, len(take.time) // 2, 6),
+        "50 cents flat": lambda take: resampled(take, 35, 34),
+        "50 cents sharp": lambda take: resampled(take, 34, 35),
+        "Twice the written tempo": lambda take: rewritten(take, folds, 2, 0),
+        "Half the written tempo": lambda take: rewritten(take, folds, 0.5, 0),
+        "A fifth of the notes wrong": lambda take: rewritten(take, folds, 1, 0.2),
+    }
+    rows = defaultdict(list)
+    for _, model, takes in groups(data, folds):
+        for label, change in changes.items():
+            changed = [change(take) for take in takes]
+            for take, path in zip(changed, follow(changed, model), strict=True):
+                rows[label].append(following_scores(*path, take.time, take.quarter))  # type: ignore[call-arg]
+    rows["A real choir, against its labels as the score"] = [choir(data, folds)]
+    print_table(["Default, onsets within", *LIMITS], rows)
+
+
+def choir(data: Path, folds: Path) -> list[float]:
+    times, parts = read_parts(data / "choir" / "nino_dios.parts.csv")
+    notes = []
+    for hz in parts.values():
+        edges = np.flatnonzero(np.diff(hz, prepend=0, append=0)).clip(max=len(hz) - 1)
+        notes += [
+            (times[a], times[b], hz[a])
+            for a, b in zip(edges, edges[1:], strict=False)
+            if hz[a] and b > a
+        ]
+    onset, offset, hz = np.array(sorted(notes)).T
+    write_table(folds / "choir.score.csv", {"onset_s": onset, "offset_s": offset, "pitch_hz": hz})
+    truth = np.unique(onset)
+    take = Take(
+        folds / "choir.score.csv",
+        read_audio(data / "choir" / "nino_dios.flac")[0],
+        truth,
+        2 * (truth - truth[0]),
+    )
+    return following_scores(*follow([take], "default")[0], take.time, take.quarter)  # type: ignore[call-arg]
+
+
+def jumps(data: Path, folds: Path) -> None:
+    """Back on track: within 0.5 s of the truth for 90% of the two seconds that follow the first five."""
+    rows, rng = defaultdict(list), np.random.default_rng(0)
+    for group, model, takes in groups(data, folds):
+        trials, expected = [], []
+        for take in takes:
+            eight = 8 * {"bach10": 4, "Chopin": 2, "Mozart": 3}[group]
+            last = np.interp(take.time[-1] - 7, take.time, take.quarter) - eight
+            for label in ("Skip", "Repeat", "Start") * 2 if last > 1 else ():
+                start = take.quarter[np.searchsorted(take.quarter, rng.uniform(0, last))]
+                early, late = np.interp([start, start + eight], take.quarter, take.time)
+                leave, land = {"Skip": (early, late), "Repeat": (late, early), "Start": (0, late)}[
+                    label
+                ]
+                pieces = (
+                    take.audio[: int(leave * SAMPLE_RATE)],
+                    take.audio[int(land * SAMPLE_RATE) :][: 7 * SAMPLE_RATE],
+                )
+                trials.append(take._replace(audio=np.concatenate(pieces)))
+                expected.append((label, leave, land))
+        for take, (label, leave, land), (times, quarter) in zip(
+            trials, expected, follow(trials, model), strict=True
+        ):
+            error = np.interp(quarter, take.quarter, take.time) - (times - leave + land)
+            right = abs(error) <= 0.5
+            twin = [
+                same_music(take.score, q, np.interp(t - leave + land, take.time, take.quarter))
+                for t, q in zip(times[-1:], quarter[-1:], strict=True)
+            ]
+            back = right[times >= leave + 5].mean() >= 0.9
+            for row in (label, "All"):
+                rows[row].append([back, back or (twin[0] and abs(error[-1]) > 2)])
+    print_table(
+        [
+            f"{len(rows['All'])} jumps of eight bars",
+            "Back within 5 s",
+            "… or in a passage with the same notes",
+        ],
+        rows,
+    )
+
+
+def same_music(path: Path, one: float, other: float) -> bool:
+    """Whether the four quarter notes before two places hold the same pitches, nine in ten of them."""
+    score = read_score(path)
+    assert score.onset is not None
+    shift = round(one - other)
+    a, b = (
+        {
+            (round(q - s, 2), p)
+            for q, p in zip(score.onset, score.pitch, strict=True)
+            if other - 4 < q - s <= other
+        }
+        for s in (0, shift)
+    )
+    return len(a & b) >= 0.9 * len(a | b)
+
+
+def speed(data: Path, folds: Path) -> None:
+    """An hour of one recording over and over, pushed a hop at a time on one thread."""
+    torch.set_num_threads(1)
+    score = data / "follow" / "Mozart_K331_1st-mov_p01.mid"
+    audio, follower = read_audio(score.with_suffix(".flac"))[0], Follower(score)
+    chunks, spent = audio[: len(audio) // 640 * 640].reshape(-1, 640), np.zeros(90_000)
+    print(
+        "\n| Minutes heard | Share of real time | 99th-percentile step, ms | Process peak, GB |\n|---|---|---|---|"
+    )
+    for step in range(len(spent)):
+        began = time.perf_counter()
+        follower.push(chunks[step % len(chunks)])
+        spent[step] = time.perf_counter() - began
+        if step + 1 in (len(spent) // 12, len(spent)):
+            peak, so_far = (
+                resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+                spent[: step + 1],
+            )
+            print(
+                f"| {(step + 1) * 0.04 / 60:.0f} | {so_far.mean() / 0.04:.1%} | {1e3 * np.quantile(so_far, 0.99):.1f} | {peak:.3f} |",
+                flush=True,
+            )
+
+
+TABLES = {table.__name__: table for table in (speed, onsets, paper, hardships, jumps)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="holds follow/ and choir/")
+    parser.add_argument("folds", type=Path, help="for the cross-validation's models")
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all if omitted")
+    arguments = parser.parse_args()
+    for table in arguments.tables or TABLES:
+        TABLES[table](arguments.data, arguments.folds)
+
+
+if __name__ == "__main__":
+    main()
