@@ -11,6 +11,7 @@ from sbs_torch.train._corpus import Example
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset
 
+from sbs_torch._buckets import bucketed
 from sbs_torch._values import InputError
 
 Draw = tuple[int, int]
@@ -41,12 +42,10 @@ class Buckets:
             yield [(index, int(rng.integers(2**62))) for index in batches.pop()]
 
     def _deal(self, rng: np.random.Generator) -> list[list[int]]:
-        order = np.argsort(self._lengths * rng.uniform(0.92, 1.08, len(self._lengths)))
-        batches: list[list[int]] = [[]]
-        for index in order.tolist():
-            if batches[-1] and (len(batches[-1]) + 1) * self._lengths[index] > self._budget:
-                batches.append([])
-            batches[-1].append(index)
+        jittered = self._lengths * rng.uniform(0.92, 1.08, len(self._lengths))
+        batches = bucketed(
+            np.argsort(jittered).tolist(), self._lengths.__getitem__, self._budget, ordered=True
+        )
         return [batches[index] for index in rng.permutation(len(batches))]
 
 

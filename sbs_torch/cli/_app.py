@@ -1,5 +1,6 @@
 """The table of commands, and the last stop for errors."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -59,6 +60,8 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run ``sbs`` and exit: 0 on success, 1 if an input failed, 2 for a wrong command line."""
+    if arguments is None:
+        gc.set_threshold(200_000)  # collecting during the imports costs half a second
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         app(arguments, prog_name="sbs")

@@ -1,7 +1,7 @@
 """Printing. File names and messages are always plain text, never markup or control codes."""
 
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import typer
@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.text import Text
 
 from sbs_torch.io._files import Recording, printable
-from sbs_torch.pipelines._batch import Failure, Report, Result, run_batch
+from sbs_torch.pipelines._batch import Failure, Report, Result, Success, run_batch
 
 stdout = Console(highlight=False, markup=False, emoji=False)
 stderr = Console(highlight=False, markup=False, emoji=False, stderr=True)
@@ -48,6 +48,8 @@ def listed(files: Sequence[Path]) -> str:
 
 
 def summarise(report: Report) -> str:
+    if report.resumed:
+        return f"already done -> {listed(report.files)}"
     found = f" (beats from {report.companion.name})" if report.companion else ""
     return f"{count(report.notes, 'note')}{found} -> {listed(report.files)}"
 
@@ -55,6 +57,15 @@ def summarise(report: Report) -> str:
 def run_with_progress(
     recordings: Sequence[Recording],
     job: Callable[[Recording], Result],
+    summarise: Callable[[Result], str],
+    debug: bool,
+) -> None:
+    show_progress(run_batch(recordings, job), len(recordings), summarise, debug)
+
+
+def show_progress(
+    outcomes: Iterable[Success[Result] | Failure],
+    total: int,
     summarise: Callable[[Result], str],
     debug: bool,
     *,
@@ -71,8 +82,8 @@ def run_with_progress(
     columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     hidden = not (bar and stdout.is_terminal)
     with Progress(*columns, console=stdout, transient=True, disable=hidden) as progress:
-        task = progress.add_task("", total=len(recordings))
-        for outcome in run_batch(recordings, job):
+        task = progress.add_task("", total=total)
+        for outcome in outcomes:
             if isinstance(outcome, Failure):
                 failed += 1
                 progress.stop()  # it is on the other stream, and would be drawn over the message
@@ -81,8 +92,8 @@ def run_with_progress(
             else:
                 print_line(f"{outcome.recording.path}: {summarise(outcome.result)}", console)
             progress.advance(task)
-    if len(recordings) > 1:
-        done = f"{len(recordings) - failed} of {len(recordings)} recordings done"
+    if total > 1:
+        done = f"{total - failed} of {total} recordings done"
         print_line(f"{done}, {failed} failed" if failed else done, console)
     if failed:
         raise typer.Exit(1)

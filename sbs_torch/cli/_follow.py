@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sbs_torch.cli._console import listed, print_line, run_with_progress, stderr
+from sbs_torch.cli._console import listed, print_line, show_progress, stderr
 from sbs_torch.cli._options import Debug, Device, Part, Plot, ScoreFile, Seed, split_score
 from sbs_torch.io._files import AUDIO_SUFFIXES, Recording, find_inputs, recording_name
 from sbs_torch.io._output_folder import OutputFolder
+from sbs_torch.pipelines._batch import run_batch
 
 if TYPE_CHECKING:
     from sbs_torch.pipelines._follow import Position
@@ -103,7 +104,9 @@ def follow(
         blocks = microphone_blocks(rate) if mic else pcm_blocks(stdin, encoding, channels)
         print_line(run(recording_name(score), score, blocks, rate), stderr)
     else:
-        run_with_progress(recordings, job, str, debug, quiet=as_json, bar=False)
+        show_progress(
+            run_batch(recordings, job), len(recordings), str, debug, quiet=as_json, bar=False
+        )
 
 
 def _print_json(position: Position) -> None:

@@ -56,6 +56,13 @@ def beats_at_tempo(onset_strength: np.ndarray, bpm: float) -> Beats:
     return _with_bars(_steady_grid(strength, np.array([60 / HOP / bpm])), strength)
 
 
+def estimated_beats(onset_strength: np.ndarray, tempo: float | str | None) -> Beats:
+    """At ``tempo`` if that is a number, and otherwise tracked."""
+    if tempo is None or isinstance(tempo, str):
+        return track_beats(onset_strength)
+    return beats_at_tempo(onset_strength, tempo)
+
+
 def _steady_grid(strength: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """The even grid, of one of these periods, on which onsets gather most."""
     frames = np.flatnonzero(strength)

@@ -1,11 +1,15 @@
 """Audio at any rate to the analysis rate."""
 
 import math
+from collections.abc import Iterator
+from itertools import chain
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sbs_torch._values import SAMPLE_RATE
+from sbs_torch.features._stream import with_margins
 
 _LARGEST_KERNEL = 500_000  # the product of the two rates in lowest terms
 _OVERSAMPLING = 8
@@ -17,25 +21,47 @@ def resample(waveform: Tensor, rate: int) -> Tensor:
     """``waveform`` [..., N] at ``rate`` Hz, at 16 kHz: [..., ceil(N * 16000 / rate)]."""
     if rate <= 0 or rate != int(rate):
         raise ValueError(f"the sample rate must be a positive whole number, not {rate}")
-    rate = int(rate)
     if rate == SAMPLE_RATE or waveform.shape[-1] == 0:
         return waveform
+    down, up, step, margin = _plan(int(rate))
+    starts = range(0, waveform.shape[-1], step)
+    runs = (
+        (waveform[..., max(0, at - margin) : at + step + margin], min(at, margin)) for at in starts
+    )
+    return torch.cat([_resampled(run, before, step, down, up) for run, before in runs], -1)
+
+
+def resample_blocks(blocks: Iterator[tuple[np.ndarray, int]]) -> Tensor:
+    """``resample`` of a file's blocks, without ever holding it whole at its own rate."""
+    first, rate = next(blocks)
+    chunks = chain([first], (block for block, _ in blocks))
+    if rate == SAMPLE_RATE or not len(first):
+        return torch.from_numpy(np.concatenate(list(chunks)))
+    down, up, step, margin = _plan(rate)
+    return torch.cat(
+        [
+            _resampled(torch.from_numpy(run), before, len(run) if last else step, down, up)
+            for run, before, last in with_margins(chunks, step, margin)
+        ]
+    )
+
+
+def _plan(rate: int) -> tuple[int, int, int, int]:
+    """The ratio, and a block and its margin: whole periods of both clocks, so they join exactly."""
     common = math.gcd(rate, SAMPLE_RATE)
     down, up = rate // common, SAMPLE_RATE // common
-    polyphase = down * up <= _LARGEST_KERNEL
-
-    # Blocks and their margins are whole periods of both clocks, so they join exactly.
-    step = down * math.ceil(_BLOCK / down)
     margin = down * math.ceil(4 * _ZERO_CROSSINGS * max(1, down / up) / down)
-    total = waveform.shape[-1]
-    result = waveform.new_empty(*waveform.shape[:-1], -(-total * up // down))
-    for first in range(0, total, step):
-        left = max(0, first - margin)
-        piece = waveform[..., left : first + step + margin]
-        piece = _sinc(piece, down, up) if polyphase else _between_samples(piece, down, up)
-        target = result[..., first // down * up : (first + step) // down * up]
-        target.copy_(piece.narrow(-1, (first - left) // down * up, target.shape[-1]))
-    return result
+    return down, up, down * math.ceil(_BLOCK / down), margin
+
+
+def _resampled(run: Tensor, before: int, size: int, down: int, up: int) -> Tensor:
+    """The output of at most ``size`` samples of ``run``, after its first ``before``."""
+    result = (
+        _sinc(run, down, up) if down * up <= _LARGEST_KERNEL else _between_samples(run, down, up)
+    )
+    return result.narrow(
+        -1, before // down * up, -(-min(size, run.shape[-1] - before) * up // down)
+    )
 
 
 def _sinc(waveform: Tensor, down: int, up: int, bandwidth: float = 1.0) -> Tensor:

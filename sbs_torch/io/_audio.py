@@ -11,6 +11,7 @@ from sbs_torch._values import InputError
 from sbs_torch.io._files import MAX_DURATION, atomic_path, require_file
 
 _MAX_SAMPLES = 2**30  # over all channels: 4 GB of float32
+_KEPT_SAMPLES = 2**24
 _BLOCK = 2**18  # frames
 _UNKNOWN_FRAMES = 2**62  # libsndfile's count for a stream that states no length is above this
 _UNKNOWN_BYTES = 0x7F000000  # recorders that write to a pipe put a size above this in the header
@@ -23,15 +24,27 @@ Blocks = Iterator[tuple[np.ndarray, int]]
 
 def read_audio(path: Path) -> tuple[np.ndarray, int]:
     """Return mono float32 samples and their rate, which is the file's own."""
-    blocks = list(_decode(path))
-    weights = _channel_weights(iter(blocks))
-    return np.concatenate([block @ weights for block, _ in blocks]), blocks[0][1]
+    blocks = list(stream_audio(path))
+    return np.concatenate([block for block, _ in blocks]), blocks[0][1]
 
 
 def stream_audio(path: Path) -> Blocks:
-    """What ``read_audio`` gives, in bounded memory. A first pass finds any fault in the file."""
-    weights = _channel_weights(_decode(path))
-    return ((block @ weights, rate) for block, rate in _decode(path))
+    """What ``read_audio`` gives, in bounded memory.
+
+    A first pass finds any fault in the file before this returns. Only a long file is decoded again.
+    """
+    kept: list[tuple[np.ndarray, int]] = []
+    samples = 0
+
+    def first_pass() -> Blocks:
+        nonlocal samples
+        for block in _decode(path):
+            samples += block[0].size
+            kept.append(block) if samples <= _KEPT_SAMPLES else kept.clear()
+            yield block
+
+    weights = _channel_weights(first_pass())
+    return ((block @ weights, rate) for block, rate in kept or _decode(path))
 
 
 def _decode(path: Path) -> Blocks:

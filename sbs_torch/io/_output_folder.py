@@ -1,7 +1,7 @@
 """A folder of results in which only our own, unedited files are ever replaced."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from sbs_torch._values import InputError
@@ -22,6 +22,7 @@ class OutputFolder:
             raise InputError(f"{path}: is a file, but the output must be a folder")
         self.path = path
         self._inputs = {file.resolve() for file in inputs}
+        self._entries = set(_ledger(path))
 
     def check(self, *names: str) -> None:
         """Raise `InputError` if writing any of these files would destroy something."""
@@ -31,7 +32,7 @@ class OutputFolder:
                 raise InputError(
                     f"{target}: is an input and will not be overwritten; choose another folder"
                 )
-            if target.exists() and not is_own_output(target):
+            if target.exists() and not self._is_own(target):
                 raise InputError(
                     f"{target}: will not be overwritten, as sbs did not write it or it has been "
                     "edited since; move it or choose another output folder"
@@ -44,9 +45,7 @@ class OutputFolder:
         with atomic_path(target) as temporary:
             writer(temporary)
             # Entered before the rename, so that an interruption cannot leave a result unlisted.
-            if not _is_listed(self.path, entry := _entry(name, temporary)):
-                with (self.path / _LEDGER).open("ab") as ledger:
-                    ledger.write(entry + b"\n")
+            self._enter(_entry(name, temporary))
         return target
 
     def write_all(self, name: str, writers: Mapping[str, Callable[[Path], None]]) -> list[Path]:
@@ -54,19 +53,46 @@ class OutputFolder:
         self.check(*(name + ending for ending in writers))
         return [self.write(name + ending, writer) for ending, writer in writers.items()]
 
+    def mark_done(self, recipe: str, files: Iterable[Path]) -> None:
+        """Record that these files, as they now stand, are the whole result of ``recipe``."""
+        self._enter(_result_entry(recipe, files))
+
+    def is_done(self, recipe: str, files: Sequence[Path]) -> bool:
+        return all(map(Path.is_file, files)) and _result_entry(recipe, files) in self._entries
+
+    def _is_own(self, target: Path) -> bool:
+        """Another process may have added to the ledger since it was read."""
+        return target.is_file() and (
+            _entry(target.name, target) in self._entries or is_own_output(target)
+        )
+
+    def _enter(self, entry: bytes) -> None:
+        if entry not in self._entries:
+            with (self.path / _LEDGER).open("ab") as ledger:
+                ledger.write(b"\n" + entry)  # so that a line cut short spoils no other
+            self._entries.add(entry)
+
 
 def is_own_output(path: Path) -> bool:
     """Whether an `OutputFolder` wrote this file as it now stands."""
-    return path.is_file() and _is_listed(path.parent, _entry(path.name, path))
+    return path.is_file() and _entry(path.name, path) in _ledger(path.parent)
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _entry(name: str, content: Path) -> bytes:
-    with content.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    digest.update(name.encode(errors="surrogateescape"))
-    return digest.hexdigest().encode()
+    text = (file_digest(content) + name).encode(errors="surrogateescape")
+    return hashlib.sha256(text).hexdigest().encode()
 
 
-def _is_listed(folder: Path, entry: bytes) -> bool:
+def _result_entry(recipe: str, files: Iterable[Path]) -> bytes:
+    entries = sorted(_entry(file.name, file) for file in files)
+    return hashlib.sha256(b"".join([recipe.encode(), *entries])).hexdigest().encode()
+
+
+def _ledger(folder: Path) -> list[bytes]:
     ledger = folder / _LEDGER
-    return ledger.is_file() and entry in ledger.read_bytes()
+    return ledger.read_bytes().split() if ledger.is_file() else []

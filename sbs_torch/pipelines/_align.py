@@ -23,12 +23,11 @@ from sbs_torch.pipelines._networks import load_model, model_file
 from sbs_torch.pipelines._sources import (
     ScoreSource,
     Source,
+    listen,
     melody_of,
     open_device,
-    pitch_frames,
     read_source,
     score_for,
-    sound_of,
 )
 
 
@@ -59,14 +58,16 @@ class Aligner:
 
     def __call__(self, source: Source, score: Score, sample_rate: int | None = None) -> Alignment:
         signal = read_source(source, sample_rate, self._device)
-        frames = pitch_frames(signal, self._tracker, self._device)
+        ((frames, sound),) = listen(
+            [signal], self._tracker, self._device, self._network is not None
+        )
         pitch = midi_pitch(frames.frequency)
         written = torch.tensor(score.pitch, dtype=torch.float32, device=self._device)
         if self._network is None:
             return published(self._paper, self._finer(source, pitch), written)
         if pitch.isnan().all():
             raise InputError("no singing was found")
-        sound, spacing = sound_of(signal, self._tracker, frames), None
+        spacing = None
         if score.onset is not None and score.duration is not None:
             times = score.seconds(np.append(score.onset, score.onset[-1] + score.duration[-1]))
             spacing = written.new_tensor(np.diff(times).clip(min=1e-3))

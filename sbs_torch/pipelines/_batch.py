@@ -1,9 +1,12 @@
 """Running one job over many recordings, so that a bad file costs only itself."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from sbs_torch._values import InputError
 from sbs_torch.io._files import Recording
@@ -39,19 +42,51 @@ class Report(NamedTuple):
     notes: int
     files: list[Path]
     companion: Path | None = None
+    resumed: bool = False
+    """An earlier run had finished it, so ``notes`` is not known."""
 
 
 def run_batch(
     recordings: Iterable[Recording], job: Callable[[Recording], Result]
 ) -> Iterator[Success[Result] | Failure]:
     """Yield each outcome as it is reached. Faults of the program itself are not caught."""
-    for recording in recordings:
-        try:
-            result = job(recording)
-        except (InputError, OSError, MemoryError) as error:
-            yield Failure(recording, error)
-        else:
-            yield Success(recording, result)
+    return (attempt(recording, partial(job, recording)) for recording in recordings)
+
+
+def attempt(recording: Recording, job: Callable[[], Result]) -> Success[Result] | Failure:
+    try:
+        return Success(recording, job())
+    except (InputError, OSError, MemoryError) as error:
+        return Failure(recording, error)
+
+
+def in_workers(
+    work: Callable[[Any], Result],
+    items: Iterable[Any],
+    workers: int,
+    start: Callable[[], None] | None = None,
+) -> Iterator[Result]:
+    """``map`` in threads, which run no further ahead than there are threads."""
+    pool, running = ThreadPoolExecutor(workers, initializer=start), deque[Future[Result]]()
+    try:
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def shard_of(recordings: Sequence[Recording], index: int, count: int) -> list[Recording]:
+    """One of ``count`` disjoint shares of about equal size, the same on every machine."""
+
+    def size(recording: Recording) -> tuple[int, str]:
+        return recording.path.stat().st_size if recording.path.is_file() else 0, recording.name
+
+    mine = set(sorted(recordings, key=size, reverse=True)[index::count])
+    return [recording for recording in recordings if recording in mine]
 
 
 def describe(error: Exception) -> str:

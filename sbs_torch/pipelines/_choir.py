@@ -4,14 +4,14 @@ import os
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbs_torch._values import HOP, Beats, InputError, Notes, midi_to_hz
-from sbs_torch.features._beats import beats_at_tempo, note_onset_strength, track_beats
+from sbs_torch.features._beats import estimated_beats, note_onset_strength
 from sbs_torch.features._stream import at_analysis_rate
 from sbs_torch.features._subharmonic import onset_strength
 from sbs_torch.io._audio import stream_audio
@@ -72,7 +72,7 @@ class Separator:
         if isinstance(self._model, PaperChoir):
             waveform = self._waveform(source, sample_rate)
             if not isinstance(beats, Beats):
-                beats = _estimated(onset_strength(waveform), beats)
+                beats = estimated_beats(onset_strength(waveform), beats)
             pitch, hop = self._model.transcribe(waveform, beats)
             sung = pitch.cpu().numpy()
             lines = Lines(sung, sung.round(), np.ones_like(sung), hop)
@@ -87,7 +87,7 @@ class Separator:
         notes = {name: lines.notes(index) for index, name in enumerate(names)}
         if beats is not None and not isinstance(beats, Beats):
             frames = round(len(lines.pitch) * lines.hop / HOP)
-            beats = _estimated(
+            beats = estimated_beats(
                 np.sum([note_onset_strength(n, frames) for n in notes.values()], 0), beats
             )
         frequency = np.nan_to_num(midi_to_hz(lines.pitch.astype(np.float64)))
@@ -99,14 +99,6 @@ class Separator:
         if not isinstance(signal, Tensor):
             raise InputError(f"{source}: a choir is transcribed from audio, not from a table")
         return signal
-
-
-def _estimated(strength: np.ndarray, tempo: float | Literal["auto"] | None) -> Beats:
-    return (
-        track_beats(strength)
-        if tempo is None or tempo == "auto"
-        else beats_at_tempo(strength, float(tempo))
-    )
 
 
 def choir(

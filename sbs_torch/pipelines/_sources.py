@@ -8,12 +8,14 @@ from typing import Literal
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from sbs_torch._values import HOP, Beats, InputError, PitchTrack, Score
 from sbs_torch.features import PitchFrames, PitchTracker, Yin
-from sbs_torch.features._resample import resample
+from sbs_torch.features._framing import frame_count
+from sbs_torch.features._resample import resample, resample_blocks
 from sbs_torch.features._sound import sound_features
-from sbs_torch.io._audio import read_audio
+from sbs_torch.io._audio import stream_audio
 from sbs_torch.io._files import companion, is_table, recording_name, table_suffixes
 from sbs_torch.io._scores import find_score, read_melody
 from sbs_torch.io._tables import read_pitch_track
@@ -43,7 +45,7 @@ def read_source(
     if isinstance(source, str | os.PathLike):
         if is_table(Path(source)):
             return read_pitch_track(Path(source))
-        source, sample_rate = read_audio(Path(source))
+        return resample_blocks(stream_audio(Path(source))).to(device)
     if sample_rate is None:
         raise InputError("a waveform needs its sample_rate")
     if isinstance(source, np.ndarray):
@@ -62,22 +64,42 @@ def pitch_frames(
     signal: Tensor | PitchTrack, tracker: PitchTracker, device: torch.device
 ) -> PitchFrames:
     """Frames [T] of what ``read_source`` gave."""
-    if isinstance(signal, PitchTrack):
-        frequency = np.nan_to_num(signal.frequency, posinf=0).clip(min=0)
-        return PitchFrames(torch.tensor(frequency, dtype=torch.float32, device=device))
-    return PitchFrames(*(part[0] for part in tracker(signal[None])))
+    return listen([signal], tracker, device, with_sound=False)[0][0]
 
 
-def sound_of(
-    signal: Tensor | PitchTrack, tracker: PitchTracker, frames: PitchFrames
-) -> Tensor | None:
-    """What the free-time network hears [T, C], if there is audio. It has learned YIN's frames."""
-    if isinstance(signal, PitchTrack) or not len(signal):
-        return None
-    if not isinstance(tracker, Yin):
-        frames = pitch_frames(signal, Yin(), signal.device)
-    batch = PitchFrames._make(part[None] for part in frames if part is not None)
-    return sound_features(signal[None], torch.tensor([len(signal)], device=signal.device), batch)[0]
+def listen(
+    signals: Sequence[Tensor | PitchTrack],
+    tracker: PitchTracker,
+    device: torch.device,
+    with_sound: bool,
+) -> list[tuple[PitchFrames, Tensor | None]]:
+    """Each signal's frames [T], and what the free-time network hears of it. Audio is one batch."""
+    audio, heard = [signal.to(device) for signal in signals if isinstance(signal, Tensor)], []
+    if audio:
+        waveform = audio[0][None] if len(audio) == 1 else pad_sequence(audio, batch_first=True)
+        lengths = torch.tensor([len(signal) for signal in audio], device=device)
+        frames, sound = tracker(waveform, lengths), None
+        if with_sound and waveform.shape[1]:
+            by_yin = (
+                frames if isinstance(tracker, Yin) else Yin()(waveform, lengths)
+            )  # as it was trained
+            sound = sound_features(waveform, lengths, by_yin)
+        for item, signal in enumerate(audio):
+            own = item, slice(frame_count(len(signal)))
+            heard.append(
+                (
+                    PitchFrames._make(part[own] for part in frames),
+                    None if sound is None else sound[own],
+                )
+            )
+    for index, signal in enumerate(signals):
+        if isinstance(signal, PitchTrack):
+            frequency = np.nan_to_num(signal.frequency, posinf=0).clip(min=0)
+            heard.insert(
+                index,
+                (PitchFrames(torch.tensor(frequency, dtype=torch.float32, device=device)), None),
+            )
+    return heard
 
 
 def score_for(source: Source, named: str | os.PathLike[str] | None) -> Path:

@@ -87,9 +87,10 @@ def test_confidence_is_the_mass_of_starts_near_in_time_and_pitch():
     emission, transition = torch.zeros(1, 30, 4), torch.full((4, 4), -torch.inf)
     emission[0, -1, 0], transition[0] = -torch.inf, 0
     chain = SemiMarkov(emission, torch.zeros(30, 4), transition, start=start)
-    for emphasis in (None, torch.zeros(30)):
-        pitches = torch.tensor([60, 60.5, 61]), torch.full((30,), 60.1)
-        notes = _notes._best_notes(chain, *pitches, emphasis)
+    pitches, marginals = (torch.tensor([60, 60.5, 61]), torch.full((30,), 60.1)), chain.marginals()
+    likeliest = _notes.likeliest_paths(marginals, pitches[0][None], torch.tensor([30]))
+    for path, emphasis in ((chain.viterbi(), None), (likeliest, torch.zeros(30))):
+        notes = _notes.path_notes(path[0][0], path[1][0], marginals.starts[0], *pitches, emphasis)
         found = np.r_[notes.onset, notes.offset, notes.pitch, notes.confidence]
         assert found == pytest.approx([0.1, 0.3, 60.1, 0.7])
 

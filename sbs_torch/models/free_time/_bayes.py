@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from sbs_torch._values import HOP, Notes
 from sbs_torch.features._tracker import PitchFrames
 from sbs_torch.models.free_time._evidence import Cues, measure_cues
-from sbs_torch.models.free_time._notes import decode
+from sbs_torch.models.free_time._notes import joined, path_notes, pieces
 from sbs_torch.ops import SemiMarkov
 
 _SHORTEST_NOTE = 5  # frames
@@ -78,12 +78,14 @@ class FreeTimeBayes(nn.Module):
             return Notes.empty()
         cues = measure_cues(frames)
         weights = self._table_weights if frames.power is None else self._audio_weights
-
-        def chain(piece: slice, state_pitch: Tensor) -> SemiMarkov:
+        parts = []
+        for piece, state_pitch in pieces(cues.pitch):
             with_rest = nn.functional.pad(state_pitch, (1, 0), value=math.nan)
-            return _chain(Cues(*(cue[piece] for cue in cues)), with_rest, weights)
-
-        notes = decode(cues.pitch, chain)
+            chain = _chain(Cues(*(cue[piece] for cue in cues)), with_rest, weights)
+            (states,), (starts,), _ = chain.viterbi()
+            mass = chain.marginals().starts[0]
+            parts.append((piece, path_notes(states, starts, mass, state_pitch, cues.pitch[piece])))
+        notes = joined(parts)
         if frames.power is None:
             return notes
         # A frame's window hears a vowel set in before its centre gets there.

@@ -1,19 +1,28 @@
 """Notes in free time from a semi-Markov model whose potentials are learned."""
 
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
+from torch.nn.utils.rnn import pad_sequence
 
+from sbs_torch._buckets import bucketed
 from sbs_torch._values import Notes
 from sbs_torch.features._framing import shifted
 from sbs_torch.features._sound import BANDS, CHANNELS, SILENT_FRAME
 from sbs_torch.models.free_time._evidence import without_vibrato
-from sbs_torch.models.free_time._notes import SHORTEST_NOTE, decode, start_probability
+from sbs_torch.models.free_time._notes import (
+    SHORTEST_NOTE,
+    joined,
+    likeliest_paths,
+    path_notes,
+    pieces,
+)
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._lattices import within
+from sbs_torch.ops._semi_markov import SegmentMarginals
 
 _LEAD = 40
 _DURATIONS = 20
@@ -95,8 +104,12 @@ class FreeTimeNetwork(nn.Module):
     def chain(
         self, potentials: FramePotentials, state_pitch: Tensor, lengths: Tensor | None = None
     ) -> SemiMarkov:
-        """The distribution over notes. State 0 is the rest; the others have ``state_pitch``."""
+        """The distribution over notes. State 0 is the rest.
+
+        The other states have ``state_pitch`` [B, K-1], padded with NaN.
+        """
         p, notes = potentials, state_pitch.shape[1]
+        absent, state_pitch = state_pitch.isnan()[:, None], state_pitch.nan_to_num()
         distance = ((p.centre[..., None] - state_pitch[:, None]) * p.sharpness[..., None]).square()
         emission = p.sounding[..., None] - 3 * p.trust[..., None] * distance / (distance + 3)
         step = (2 * (state_pitch[:, None] - state_pitch[..., None])).round().long()
@@ -107,7 +120,7 @@ class FreeTimeNetwork(nn.Module):
         duration = self.duration[:-1, kind]
         duration[: SHORTEST_NOTE - 1, 1:] = -torch.inf
         return SemiMarkov(
-            pad(emission, (1, 0)),
+            pad(emission.masked_fill(absent, -torch.inf), (1, 0)),
             duration,
             transition,
             None,
@@ -120,24 +133,76 @@ class FreeTimeNetwork(nn.Module):
     @torch.no_grad()
     def transcribe(self, pitch: Tensor, sound: Tensor | None = None) -> Notes:
         """The notes of one recording, from ``pitch`` [T] and ``sound`` [T, C]."""
-        potentials = self._after_silence(pitch, sound)
-        return decode(pitch, partial(self._piece, potentials), potentials.emphasis[0])
+        return self._transcribe_all([(pitch, sound)], 0)[0]
 
     @torch.no_grad()
     def onsets(self, pitch: Tensor, sound: Tensor | None = None) -> Tensor:
         """[T]: the probability that a note starts at each frame."""
-        potentials = self._after_silence(pitch, sound)
-        return start_probability(pitch, partial(self._piece, potentials))
+        probability = torch.zeros_like(pitch)
+        for piece in _cut([(pitch, sound)]):
+            probability[piece.frames] = self._posterior([piece])[1].starts[0, :, 1:].sum(1)
+        return probability
 
-    def _after_silence(self, pitch: Tensor, sound: Tensor | None) -> FramePotentials:
-        """Of one recording, which may start on a note: the network has learned that none does."""
-        pitch = pad(pitch, (_LEAD, 0), value=torch.nan)
-        if sound is not None:
-            sound = torch.cat([sound.new_tensor(SILENT_FRAME).expand(_LEAD, -1), sound])[None]
-        return FramePotentials(*(part[:, _LEAD:] for part in self(pitch[None], sound)))
+    @torch.no_grad()
+    def _transcribe_all(
+        self, recordings: Sequence[tuple[Tensor, Tensor | None]], budget: int
+    ) -> list[Notes]:
+        """In batches of pieces that are at most ``budget`` frames when padded, or else one piece."""
+        found: list[list[tuple[slice, Notes]]] = [[] for _ in recordings]
+        for batch in bucketed(_cut(recordings), lambda piece: len(piece.pitch), budget):
+            emphasis, marginals, state_pitch, lengths = self._posterior(batch)
+            states, starts = likeliest_paths(marginals, state_pitch, lengths)
+            for item, piece in enumerate(batch):
+                *path, weights = (
+                    x[item, : len(piece.pitch)]
+                    for x in (states, starts, marginals.starts, emphasis)
+                )
+                notes = path_notes(
+                    path[0], path[1], path[2], state_pitch[item], piece.pitch, weights
+                )
+                found[piece.recording].append((piece.frames, notes))
+        return [joined(sorted(parts, key=lambda part: part[0].start)) for parts in found]
 
-    def _piece(self, potentials: FramePotentials, piece: slice, state_pitch: Tensor) -> SemiMarkov:
-        return self.chain(FramePotentials(*(p[:, piece] for p in potentials)), state_pitch[None])
+    def _posterior(
+        self, batch: Sequence["_Piece"]
+    ) -> tuple[Tensor, SegmentMarginals, Tensor, Tensor]:
+        """Emphasis, marginals, the states' pitches and the lengths.
+
+        Each piece is heard after a silence, since the network has learned that none starts on a note.
+        """
+        pitch = pad(
+            pad_sequence([piece.pitch for piece in batch], True), (_LEAD, 0), value=torch.nan
+        )
+        sound = pitch.new_zeros(*pitch.shape, CHANNELS)
+        for item, piece in enumerate(batch):
+            if piece.sound is not None:
+                sound[item, :_LEAD] = pitch.new_tensor(SILENT_FRAME)
+                sound[item, _LEAD : _LEAD + len(piece.sound)] = piece.sound
+        lengths = torch.tensor([len(piece.pitch) for piece in batch], device=pitch.device)
+        heard = FramePotentials(*(part[:, _LEAD:] for part in self(pitch, sound, lengths + _LEAD)))
+        state_pitch = pad_sequence([piece.state_pitch for piece in batch], True, torch.nan)
+        return (
+            heard.emphasis,
+            self.chain(heard, state_pitch, lengths).marginals(),
+            state_pitch,
+            lengths,
+        )
+
+
+class _Piece(NamedTuple):
+    recording: int
+    frames: slice
+    state_pitch: Tensor
+    pitch: Tensor
+    sound: Tensor | None
+
+
+def _cut(recordings: Sequence[tuple[Tensor, Tensor | None]]) -> list[_Piece]:
+    return [
+        _Piece(index, frames, state_pitch, pitch[frames], None if sound is None else sound[frames])
+        for index, (pitch, sound) in enumerate(recordings)
+        for frames, state_pitch in pieces(pitch)
+    ]
 
 
 def _held(pitch: Tensor) -> Tensor:

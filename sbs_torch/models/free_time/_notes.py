@@ -1,6 +1,6 @@
 """From a chain over a rest and quarter tones to notes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 
 import numpy as np
@@ -19,42 +19,26 @@ SHORTEST_NOTE = 4  # frames
 _ONSET_THRESHOLD = 0.4
 _FRAME_WORTH = 0.05  # against an onset's 1
 _DWELL = 5  # frames
-_LONGEST_PIECE = 30_000
+_LONGEST_PIECE = 12_000
 _PITCH_TOLERANCE = 0.5
 _PITCH_QUANTILE = 0.8
 _STRAY = 2.0  # semitones from a note's state, beyond which a frame is not part of its pitch
 
 
-def decode(
-    pitch: Tensor,
-    chain: Callable[[slice, Tensor], SemiMarkov],
-    emphasis: Tensor | None = None,
-) -> Notes:
-    """The notes of one recording, with ``midi`` merely rounded.
-
-    Args:
-        pitch: [T] the tracked MIDI pitch, NaN where unvoiced.
-        chain: the model of a run of frames, given the pitches [K-1] of the states after the rest.
-        emphasis: [T] the log weight of each frame in its note's pitch, if a model has learned it.
-    """
-    parts = [Notes.empty()]
-    for piece in _pieces(pitch):
-        state_pitch = _state_pitches(pitch[piece])
-        if len(state_pitch):
-            weights = None if emphasis is None else emphasis[piece]
-            notes = _best_notes(chain(piece, state_pitch), state_pitch, pitch[piece], weights)
-            delay = piece.start * HOP
-            parts.append(replace(notes, onset=notes.onset + delay, offset=notes.offset + delay))
-    return Notes(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Notes)))
-
-
-def start_probability(pitch: Tensor, chain: Callable[[slice, Tensor], SemiMarkov]) -> Tensor:
-    """[T]: the probability that a note of any pitch starts at each frame."""
-    probability = torch.zeros_like(pitch)
-    for piece in _pieces(pitch):
+def pieces(pitch: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """The runs of frames in which something is sung, each with the pitches of its note states."""
+    for piece in _runs(pitch):
         if len(state_pitch := _state_pitches(pitch[piece])):
-            probability[piece] = chain(piece, state_pitch).marginals().starts[0, :, 1:].sum(1)
-    return probability
+            yield piece, state_pitch
+
+
+def joined(parts: Iterable[tuple[slice, Notes]]) -> Notes:
+    """One recording's notes, from those of its pieces."""
+    moved = [Notes.empty()]
+    for piece, notes in parts:
+        delay = piece.start * HOP
+        moved.append(replace(notes, onset=notes.onset + delay, offset=notes.offset + delay))
+    return Notes(*(np.concatenate([getattr(p, f.name) for p in moved]) for f in fields(Notes)))
 
 
 def weighted_pitch(pitch: Tensor, emphasis: Tensor, nominal: Tensor, note: Tensor) -> Tensor:
@@ -71,48 +55,62 @@ def weighted_pitch(pitch: Tensor, emphasis: Tensor, nominal: Tensor, note: Tenso
     return (sums / total.clamp(min=1e-6)).masked_fill(total == 0, torch.nan)
 
 
-def _likeliest_notes(marginals: SegmentMarginals, alike: Tensor) -> tuple[Tensor, Tensor]:
-    """States and starts [T] of the path that gets most onsets and frames right, in expectation.
+def likeliest_paths(
+    marginals: SegmentMarginals, state_pitch: Tensor, lengths: Tensor
+) -> tuple[Tensor, ...]:
+    """States and starts [B, T] of the paths that get most onsets and frames right, in expectation.
 
     The single best path would not do: an onset's or a short rest's probability is spread over many
     neighbouring paths, so that path tends to go without them.
     """
-    starts = neighbours(marginals.starts[0, :, 1:].sum(1), _ONSET_TOLERANCE, 0)
-    peaked = starts @ torch.bartlett_window(starts.shape[1] + 2, False, device=starts.device)[1:-1]
-    onset = starts.sum(1) * (peaked >= running_max(peaked, _ONSET_TOLERANCE)) - _ONSET_THRESHOLD
-    occupied = marginals.states[0]
-    is_note = torch.arange(len(alike), device=alike.device) > 0
-    sounding = torch.lerp(occupied @ alike, 1 - occupied[:, :1], 0.5)
-    duration = occupied.new_zeros(SHORTEST_NOTE, len(alike))
+    starts = neighbours(marginals.starts[..., 1:].sum(2), _ONSET_TOLERANCE, 0)
+    taper = torch.bartlett_window(starts.shape[2] + 2, False, device=starts.device)[1:-1]
+    peaked = (starts * taper).sum(2)
+    onset = starts.sum(2) * (peaked >= running_max(peaked, _ONSET_TOLERANCE)) - _ONSET_THRESHOLD
+    rest, notes = marginals.states[..., :1], marginals.states[..., 1:]
+    alike = (1 - (state_pitch[:, None] - state_pitch[..., None]).square()).clamp(min=0).nan_to_num()
+    sounding = (
+        (notes @ alike).lerp(1 - rest, 0.5).masked_fill(state_pitch.isnan()[:, None], -torch.inf)
+    )
+    duration = rest.new_zeros(SHORTEST_NOTE, 1 + notes.shape[2])
     duration[:-1, 1:] = -torch.inf
-    path = SemiMarkov(
-        _FRAME_WORTH * torch.where(is_note, sounding, occupied)[None],
+    return SemiMarkov(
+        _FRAME_WORTH * torch.cat([rest, sounding], 2),
         duration,
-        torch.zeros_like(alike),
-        start=(onset[:, None] * is_note)[None],
+        duration[-1].expand(duration.shape[1], -1),
+        None,
+        lengths,
+        start=pad(onset[..., None].expand_as(notes), (1, 0)),
         tail=duration[-1],
     )._walk(None)[0]
-    return path[0][0], path[1][0]
 
 
-def _best_notes(
-    chain: SemiMarkov, state_pitch: Tensor, pitch: Tensor, emphasis: Tensor | None
+def path_notes(
+    states: Tensor,
+    starts: Tensor,
+    start_marginals: Tensor,
+    state_pitch: Tensor,
+    pitch: Tensor,
+    emphasis: Tensor | None = None,
 ) -> Notes:
+    """The notes on one path [T], with ``midi`` merely rounded.
+
+    Args:
+        states, starts: the path. State 0 is the rest.
+        start_marginals: [T, K] the probability that a segment of each state begins at each frame.
+        state_pitch: [K-1] of the other states.
+        pitch: [T] the tracked MIDI pitch, NaN where unvoiced.
+        emphasis: [T] the log weight of each frame in its note's pitch, if a model has learned it.
+    """
     state_pitch = pad(state_pitch, (1, 0), value=torch.nan)
-    apart = (state_pitch - state_pitch[:, None]).abs()
-    marginals = chain.marginals()
-    if emphasis is None:  # a posterior set by rule is not calibrated enough to average over
-        (states,), (starts,), _ = chain.viterbi()
-    else:
-        states, starts = _likeliest_notes(marginals, (1 - apart.square()).clamp(min=0).nan_to_num())
     first = starts.nonzero()[:, 0]
     stop = pad(first[1:], (0, 1), value=len(states))
     sounding = states[first] > 0
     first, stop = first[sounding], stop[sounding]
     nominal = state_pitch[states[first]]
 
-    around = neighbours(marginals.starts[0].T, _ONSET_TOLERANCE, 0)[:, first].sum(-1).T
-    alike = apart[states[first]] <= _PITCH_TOLERANCE + 1e-3
+    around = neighbours(start_marginals.T, _ONSET_TOLERANCE, 0)[:, first].sum(-1).T
+    alike = (state_pitch - nominal[:, None]).abs() <= _PITCH_TOLERANCE + 1e-3
     confidence = (around * alike).sum(-1).clamp(0, 1).cpu().double().numpy()
 
     if emphasis is None:
@@ -133,7 +131,7 @@ def _state_pitches(pitch: Tensor) -> Tensor:
     return used.nonzero()[:, 0] / 2
 
 
-def _pieces(pitch: Tensor) -> Iterator[slice]:
+def _runs(pitch: Tensor) -> Iterator[slice]:
     """Cut a long recording in its widest silences, to bound the memory that inference needs."""
     first, total = 0, len(pitch)
     while total - first > _LONGEST_PIECE:
