@@ -10,29 +10,47 @@ A back end is a package with the modules ``hmm``, ``semi_markov`` and ``beat_seg
 It also has ``banded_gaussian.solve(precision, linear) -> (total, mean, covariance)``.
 
 To add one, write that package and enter it in ``_DEVICES``.
+
+``cuda`` has no ``banded_gaussian`` and borrows the reference's. Its passes are reached through a
+guard, which tries them on first use. That happens in ``load``'s caller, inside an operator, so
+``choose`` touches no device and can be traced.
 """
 
 import importlib
-from types import ModuleType
+import os
+from typing import Any
 
 import torch
 
-_DEVICES = {"cpu": "cpu", "reference": None}
+_DEVICES = {"cpu": "cpu", "cuda": "cuda", "reference": None}
 """The device type that each back end needs, in order of preference; None for any."""
+
+_CUDA_OR_REFERENCE = "cuda_or_reference"
+"""What "auto" becomes on a GPU: unlike "cuda", it may fall back."""
 
 
 def choose(name: str, device: torch.device) -> str:
+    setting = "backend"
+    if name == "auto":
+        setting, name = "SBS_BACKEND", os.environ.get("SBS_BACKEND") or "auto"
     usable = [
         backend for backend, needs in _DEVICES.items() if needs is None or needs == device.type
     ]
-    if name != "auto" and name not in usable:
+    if name == "auto":
+        return _CUDA_OR_REFERENCE if usable[0] == "cuda" else usable[0]
+    if name not in usable and not (name == "cuda" and os.environ.get("TRITON_INTERPRET") == "1"):
         raise ValueError(
-            f"backend must be 'auto' or, on {device.type}, one of {usable}: got {name!r}"
+            f"{setting} must be 'auto' or, on {device.type}, one of {usable}: got {name!r}"
         )
-    return usable[0] if name == "auto" else name
+    return name
 
 
-def load(name: str, structure: str) -> ModuleType:
+def load(name: str, structure: str) -> Any:
+    if name in ("cuda", _CUDA_OR_REFERENCE):
+        if structure != "banded_gaussian":
+            guard = importlib.import_module(f"{__name__}.cuda._guard")
+            return guard.Guarded(structure, forced=name == "cuda")
+        name = "reference"
     return importlib.import_module(f"{__name__}.{name}.{structure}")
 
 

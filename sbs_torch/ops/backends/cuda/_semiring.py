@@ -1,0 +1,103 @@
+"""Sums, maxima and choices over log scores, and updates in place, for use inside a kernel."""
+
+import triton
+import triton.language as tl
+
+NEVER = tl.constexpr(float("-inf"))
+SPOILT = tl.constexpr(float("inf"))
+"""A GPU's maximum passes over NaN, so NaN goes through a maximum as ``+inf``."""
+
+
+@triton.jit
+def peak(scores: tl.tensor) -> tl.tensor:
+    """The maximum along the first axis."""
+    return tl.max(tl.where(scores == scores, scores, SPOILT), 0)
+
+
+@triton.jit
+def level_of(top: tl.tensor) -> tl.tensor:
+    """What to subtract from scores with this peak: 0 for ``-inf``, and NaN for ``SPOILT``."""
+    level = tl.where(top == NEVER, 0.0, top)
+    return level + (level - level)
+
+
+@triton.jit
+def fold(
+    top: tl.tensor, mass: tl.tensor, scores: tl.tensor, BEST: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """Take a tile's first axis into a running peak, and a running sum relative to that peak."""
+    higher = tl.maximum(top, peak(scores))
+    if not BEST:
+        level = level_of(higher)
+        mass = mass * tl.exp(top - level) + tl.sum(tl.exp(scores - tl.expand_dims(level, 0)), 0)
+    return higher, mass
+
+
+@triton.jit
+def close(top: tl.tensor, mass: tl.tensor, BEST: tl.constexpr) -> tl.tensor:
+    """The score of all that ``fold`` has taken."""
+    return top if BEST else top + tl.log(mass)
+
+
+@triton.jit
+def combine(scores: tl.tensor, BEST: tl.constexpr) -> tl.tensor:
+    """The maximum or the log of the sum along the first axis."""
+    top = peak(scores)
+    if not BEST:
+        level = level_of(top)
+        top = level + tl.log(tl.sum(tl.exp(scores - level), 0))
+    return top
+
+
+@triton.jit
+def finish(total: tl.tensor, levels: tl.tensor, last: tl.tensor, BEST: tl.constexpr) -> None:
+    """Store an item's score, from the float64 sum of its levels and its last messages."""
+    score = levels + combine(last, BEST).to(tl.float64)
+    tl.store(total, tl.where(score == SPOILT, score - score, score))
+
+
+@triton.jit
+def shares(scores: tl.tensor) -> tl.tensor:
+    """The softmax along the first axis, or zeros where every score is ``-inf``."""
+    weights = tl.exp(scores - level_of(peak(scores)))
+    return weights / tl.maximum(tl.sum(weights, 0), 1.0)
+
+
+@triton.jit
+def share_of(score: tl.tensor, whole: tl.tensor) -> tl.tensor:
+    """The part that ``score`` has in a sum whose log is ``whole``; 0 if that is ``-inf``."""
+    return tl.exp(score - tl.where(whole == NEVER, 0.0, whole))
+
+
+@triton.jit
+def choose(scores: tl.tensor, noise: tl.tensor, at: tl.tensor) -> tl.tensor:
+    """The best index of a vector, or a draw at ``noise[at]``.
+
+    It is 0 or the index of a score above ``-inf``, whatever the scores, and so is safe to load at.
+    """
+    if noise is None:
+        chosen = tl.argmax(tl.where(scores == scores, scores, NEVER), 0)
+    else:
+        index = tl.arange(0, scores.shape[0])
+        weights = tl.exp(scores - level_of(peak(scores)))
+        cumulative = tl.cumsum(weights, 0)
+        # A parallel scan can round upwards across a weight of 0, which must not be drawn.
+        possible = weights > 0
+        passed = possible & (cumulative > tl.load(noise + at) * tl.sum(weights, 0))
+        chosen = tl.min(tl.where(passed, index, tl.max(tl.where(possible, index, 0), 0)), 0)
+    return chosen
+
+
+@triton.jit
+def accumulate(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
+    tl.store(pointers, tl.load(pointers, mask, 0.0) + values, mask)
+
+
+@triton.jit
+def subtract(pointers: tl.tensor, level: tl.tensor, mask: tl.tensor) -> None:
+    tl.store(pointers, tl.load(pointers, mask, 0.0) - level, mask)
+
+
+@triton.jit
+def divide(pointers: tl.tensor, total: tl.tensor, mask: tl.tensor) -> None:
+    tl.store(pointers, tl.load(pointers, mask, 0.0) / total, mask)

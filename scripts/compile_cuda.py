@@ -1,0 +1,145 @@
+"""Compile every Triton kernel for sm_80 and sm_90 at the models' shapes. Needs no GPU.
+
+    python scripts/compile_cuda.py [--only TEXT ...] [--arch 80 90] [--float64]
+
+Each pass is called as the library calls it, with a stand-in driver that names the target and starts
+nothing. Fails if a kernel needs more shared memory than the target has, or compiles again for
+another length, batch size or alignment.
+"""
+
+import argparse
+import importlib
+import re
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from sbs_torch.ops import HMM, Banded, BeatSegmental, SemiMarkov
+
+SHARED_LIMIT = {80: 163 * 1024, 90: 227 * 1024}
+"""Bytes for one block of threads."""
+
+
+def hmm(states: int, emission: Callable, *, varying: bool = False, band: int = 0) -> Any:
+    scores = emission(states)
+    batch, frames, _ = scores.shape
+    table = scores.new_zeros(*([batch, frames - 1] if varying else []), states, band or states)
+    return "hmm", HMM(scores, Banded(table, 0) if band else table)._lattice
+
+
+def semi_markov(states: int, longest: int, emission: Callable) -> Any:
+    scores = emission(states)
+    duration, transition = scores.new_zeros(longest, states), scores.new_zeros(states, states)
+    return "semi_markov", SemiMarkov(scores, duration, transition, tail=duration[0])._lattice
+
+
+def beat(states: int, width: int, emission: Callable) -> Any:
+    scores = emission(states)
+    grid, transition = torch.arange(scores.shape[1] + 1), scores.new_zeros(states, states)
+    shift = scores.new_zeros(width)
+    return "beat_segmental", BeatSegmental(scores, grid, transition, shift)._lattice
+
+
+SHAPES: dict[str, Callable] = {
+    **{
+        f"free time: K {k}, D {d}": partial(semi_markov, k, d)
+        for k in (30, 64, 128, 130)
+        for d in (4, 20)
+    },
+    **{f"grid: K {k}, W {w}": partial(beat, k, w) for k in (21, 45) for w in (7, 9, 11)},
+    "choir: time-varying K 40": partial(hmm, 40, varying=True),
+    "choir rests: K 2": partial(hmm, 2),
+    "aligner: time-varying K 600, band 11": partial(hmm, 600, varying=True, band=11),
+    "intended: time-varying K 132": partial(hmm, 132, varying=True),
+    "intended: time-varying K 5": partial(hmm, 5, varying=True),
+    **{f"benchmark: HMM K {k}": partial(hmm, k) for k in (64, 360)},
+    **{f"benchmark: K {k}, D 50": partial(semi_markov, k, 50) for k in (48, 360)},
+}
+
+
+def compiled(structure: str, lattice: Any, arch: int) -> list[Any]:
+    """The binaries of the sum, max, backward, Viterbi and sampling passes."""
+    driver = mock.Mock(spec=["get_current_device", "get_current_stream", "get_current_target"])
+    driver.get_current_device.return_value = arch  # Triton keeps one cache per device
+    driver.get_current_target.return_value = GPUTarget("cuda", arch, 32)
+    triton.runtime.driver.set_active(driver)
+    binaries = []
+
+    def compile_only(kernel: Any, grid: Any) -> Callable:
+        return lambda *arguments, **options: binaries.append(
+            kernel.warmup(*arguments, grid=grid, **options)
+        )
+
+    passes = importlib.import_module(f"sbs_torch.ops.backends.cuda.{structure}")
+    with mock.patch.object(triton.JITFunction, "__getitem__", compile_only):
+        _, messages = passes.forward(lattice, False)
+        passes.forward(lattice, True)
+        passes.backward(lattice, messages)
+        passes.trace(lattice, messages, None)
+        passes.trace(lattice, messages, messages.new_zeros(lattice.path_shape()))
+    return binaries
+
+
+def resources(binary: Any) -> tuple[int, int]:
+    """A thread's registers, and its bytes of stack, which is where registers spill."""
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(binary.asm["cubin"])
+        file.flush()
+        tool = triton.knobs.nvidia.cuobjdump.path
+        usage = subprocess.check_output([tool, "--dump-resource-usage", file.name], text=True)
+    ((registers, stack),) = re.findall(r"REG:(\d+) STACK:(\d+)", usage)
+    return int(registers), int(stack)
+
+
+def check(label: str, arch: int, dtype: torch.dtype) -> None:
+    def at(batch: int, frames: int, offset: int = 0) -> list[Any]:
+        def emission(states: int) -> torch.Tensor:
+            memory = torch.zeros(offset + batch * frames * states, dtype=dtype)
+            return memory[offset:].view(batch, frames, states)
+
+        return compiled(*SHAPES[label](emission), arch)
+
+    binaries = at(2, 7)
+    for sizes in [(1, 1), (1, 2), (16, 32), (3, 17, 1)]:
+        if [binary.hash for binary in at(*sizes)] != [binary.hash for binary in binaries]:
+            raise SystemExit(f"{label}: compiled again for {sizes[0]} items of {sizes[1]} frames")
+    shared = max(binary.metadata.shared for binary in binaries)
+    if shared > SHARED_LIMIT[arch]:
+        raise SystemExit(f"{label}: {shared} bytes of shared memory do not fit sm_{arch}")
+    if any("ld.global.nc" in binary.asm["ptx"] for binary in binaries):
+        raise SystemExit(f"{label}: a load goes through the read-only cache, which barriers miss")
+    registers, stack = map(max, zip(*map(resources, binaries), strict=True))
+    print(
+        f"| {label} | sm_{arch} | {len(binaries)} | {shared} | {registers} | {stack} |", flush=True
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", default=[""], help="shapes whose label has this text")
+    parser.add_argument("--arch", nargs="+", type=int, choices=SHARED_LIMIT, default=[80, 90])
+    parser.add_argument("--float64", action="store_true")
+    options = parser.parse_args()
+    labels = [label for label in SHAPES if any(text in label for text in options.only)]
+    if not labels:
+        parser.error(f"--only matches none of {list(SHAPES)}")
+    if triton.knobs.runtime.interpret:
+        parser.error("unset TRITON_INTERPRET: the interpreter compiles nothing")
+    print(f"Triton {triton.__version__}; the largest figure among each shape's kernels.\n")
+    print(
+        "| Shape | Target | Cubins | Shared bytes | Registers | Stack bytes |\n" + "|---" * 6 + "|"
+    )
+    for label in labels:
+        for arch in options.arch:
+            check(label, arch, torch.float64 if options.float64 else torch.float32)
+
+
+if __name__ == "__main__":
+    main()
