@@ -141,6 +141,7 @@ def hardships(data: Path, folds: Path) -> None:
         "50 cents sharp": lambda take: resampled(take, 34, 35),
         "Twice the written tempo": lambda take: rewritten(take, folds, 2, 0),
         "Half the written tempo": lambda take: rewritten(take, folds, 0.5, 0),
+        "A twentieth of the notes wrong": lambda take: rewritten(take, folds, 1, 0.05),
         "A fifth of the notes wrong": lambda take: rewritten(take, folds, 1, 0.2),
     }
     rows = defaultdict(list)
@@ -176,7 +177,7 @@ def choir(data: Path, folds: Path) -> list[float]:
 
 
 def jumps(data: Path, folds: Path) -> None:
-    """Back on track: within 0.5 s of the truth for 90% of the two seconds that follow the first five."""
+    """Back on track: within 0.3 s of the right note for 90% of the two seconds after the first five."""
     rows, rng = defaultdict(list), np.random.default_rng(0)
     for group, model, takes in groups(data, folds):
         trials, expected = [], []
@@ -198,15 +199,15 @@ def jumps(data: Path, folds: Path) -> None:
         for take, (label, leave, land), (times, quarter) in zip(
             trials, expected, follow(trials, model), strict=True
         ):
-            error = np.interp(quarter, take.quarter, take.time) - (times - leave + land)
-            right = abs(error) <= 0.5
+            error = time_off(take, quarter, times - leave + land)
+            right = error <= 0.3
             twin = [
                 same_music(take.score, q, np.interp(t - leave + land, take.time, take.quarter))
                 for t, q in zip(times[-1:], quarter[-1:], strict=True)
             ]
             back = right[times >= leave + 5].mean() >= 0.9
             for row in (label, "All"):
-                rows[row].append([back, back or (twin[0] and abs(error[-1]) > 2)])
+                rows[row].append([back, back or (twin[0] and error[-1] > 2)])
     print_table(
         [
             f"{len(rows['All'])} jumps of eight bars",
@@ -215,6 +216,12 @@ def jumps(data: Path, folds: Path) -> None:
         ],
         rows,
     )
+
+
+def time_off(take: Take, quarter: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Seconds from each time to the span, between two true onsets, in which ``quarter`` was played."""
+    after, edges = np.searchsorted(take.quarter, quarter + 1e-3), np.r_[-np.inf, take.time, np.inf]
+    return np.maximum(edges[after] - times, times - edges[after + 1]).clip(min=0)
 
 
 def same_music(path: Path, one: float, other: float) -> bool:

@@ -8,7 +8,7 @@ import typer
 
 from sbs_torch.io._files import SCORE_SUFFIXES, require_file
 
-_FORMATS = ("csv", "midi", "musicxml")
+_FORMATS = ("csv", "midi", "musicxml", "textgrid", "audacity", "jams")
 _SLOWEST, _FASTEST = 20, 400
 
 
@@ -66,7 +66,7 @@ Formats = Annotated[
     typer.Option(
         "--format",
         metavar="FORMAT,...",
-        help="csv and midi are always written; musicxml needs beats or a tempo.",
+        help="musicxml (with beats), textgrid, audacity, jams; csv and midi are always written.",
     ),
 ]
 Plot = Annotated[bool, typer.Option("--plot", help="Also draw each result as a PNG.")]

@@ -93,7 +93,9 @@ def test_notes_in_any_order_come_back_in_time_order():
 
 def test_a_profile_changes_what_an_interval_means(sbs):
     profile = json.loads((Path(__file__).parents[1] / "samples" / "profile-v1.json").read_text())
-    profile["sections"]["sung_intervals"]["mean"] = [0.8 * step for step in range(-7, 8)]
+    profile["sections"]["sung_intervals"]["statistics"]["mean"] = [
+        0.8 * step for step in range(-7, 8)
+    ]
     Path("narrow.json").write_text(json.dumps(profile))
     Path("a.sung.csv").write_text("onset,pitch\n0,60\n1,64\n2,60\n")
     assert sbs("intended", ".", "-o", "o", "--model=paper", "--singer=narrow.json").status == 0

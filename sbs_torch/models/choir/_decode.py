@@ -79,7 +79,7 @@ class ChordDecoder(nn.Module):
             chords = torch.cat([chords.gather(1, source), chosen[..., None]], 2)
         classes = torch.zeros_like(chords[..., 0])
         for line in chords.unbind(2):
-            classes |= (line != REST) << ((line + LOWEST) % 12)
+            classes |= (line != REST).long() << ((line + LOWEST) % 12)
         usual = (self.priors.chord[classes] - self.priors.chord.max() + 3).clamp(min=-4)
         return chords, scores + w["harmony"] * usual * ((chords != REST).sum(2) > 2)
 

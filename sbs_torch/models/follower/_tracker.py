@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from sbs_torch._values import SAMPLE_RATE
@@ -20,7 +21,8 @@ FLOOR, LEAST_POWER, PEAK_DECAY = 1e-4, 1e-9, 0.994
 
 _PARTICLES = 256
 _SEARCH_EVERY = 4  # frames
-_JUMP, _NEARBY, _SEARCH_WEIGHT = 1e-7, 3, 0.5
+_JUMP, _NEARBY, _SEARCH_WEIGHT = 1e-7, 3, 0.4
+_STALE, _RISE_WEIGHT = 0.05, 0.3
 _LOST, _FOUND, _NEWCOMERS, _THEIR_WEIGHT = 0.02, 0.35, 64, 0.02
 _QUANTILE = 0.35  # the share of the particles that must have reached an event for it to be reported
 
@@ -109,7 +111,9 @@ class Tracker:
             self._reported - quarter < 1, quarter.maximum(self._reported), quarter
         )
 
-        self._evidence = self._evidence.addcmul(held, sounding)
+        # A held chord says little that is new, so a long wrong note cannot outweigh the rest.
+        news = sounding * (_STALE + vector_norm(features[:, 1], dim=2))
+        self._evidence = self._evidence.addcmul(held + _RISE_WEIGHT * attack, news)
         self._steps += 1
         if self._steps % _SEARCH_EVERY == 0:
             near = (self._index - event[:, None]).abs() <= _NEARBY

@@ -124,6 +124,26 @@ def combine_rows(scores: np.ndarray, best: bool, out: np.ndarray, spare: np.ndar
 
 
 @kernel
+def collapse_rows(scores: np.ndarray, best: bool, out: np.ndarray, spare: np.ndarray) -> None:
+    """``combine_rows`` that overwrites ``scores``, so that the exponentials are one long vector."""
+    combine_rows(scores, True, out, spare)
+    if best:
+        return
+    rows, states = scores.shape
+    for row in range(rows):
+        for k in range(states):
+            scores[row, k] -= out[k]
+    flat = scores.reshape(scores.size)
+    for index in range(len(flat)):
+        flat[index] = exp(flat[index])
+    for row in range(rows):
+        for k in range(states):
+            spare[k] += scores[row, k]
+    for k in range(states):
+        out[k] += log(spare[k])
+
+
+@kernel
 def softmax(scores: np.ndarray, out: np.ndarray) -> None:
     """Zeros if every score is ``-inf``."""
     total = combine(scores, False)

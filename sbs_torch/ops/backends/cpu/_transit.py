@@ -43,17 +43,17 @@ def _transit_max(source: np.ndarray, table: np.ndarray, out: np.ndarray) -> None
 
 @inline
 def _transit_sum(weights: np.ndarray, linear: np.ndarray, out: np.ndarray) -> None:
-    states = len(weights)
+    rows, states = len(weights), len(out)
     for j in range(states):
         out[j] = 0.0
-    for block in range(states // 4):
+    for block in range(rows // 4):
         i = 4 * block
         a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
         if a + b + c + d > 0:
             for j in range(states):
                 first = a * linear[i, j] + b * linear[i + 1, j]
                 out[j] += first + c * linear[i + 2, j] + d * linear[i + 3, j]
-    for i in range(states // 4 * 4, states):
+    for i in range(rows // 4 * 4, rows):
         a = weights[i]
         for j in range(states):
             out[j] += a * linear[i, j]
@@ -93,6 +93,46 @@ def transit(
             out[j] = highest + log(total)
 
 
+@inline
+def _split(
+    source: np.ndarray,
+    level: float,
+    result: np.ndarray,
+    mass: np.ndarray,
+    weights: np.ndarray,
+    shares: np.ndarray,
+) -> float:
+    """The flow along an edge is ``weights[i] * linear[i, j] * shares[j]``. Returns their common level."""
+    top = peak(source)
+    for j in range(len(source)):
+        depth = top + level - result[j]
+        shares[j] = mass[j] * exp(depth) if depth < _DEPTH else 0.0
+        weights[j] = exp(source[j] - top)
+    return top + level
+
+
+@inline
+def _add_deep_flows(
+    source: np.ndarray,
+    table: np.ndarray,
+    level: float,
+    result: np.ndarray,
+    mass: np.ndarray,
+    moves: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Into the states that lie too far under ``level`` for ``_split``."""
+    doubtful = 0
+    for j in range(len(source)):
+        doubtful += (level - result[j] >= _DEPTH) & (mass[j] > 0)
+    for j in range(len(source) if doubtful else 0):
+        if level - result[j] >= _DEPTH and mass[j] > 0:
+            for i in range(len(source)):
+                flow = mass[j] * exp(source[i] + table[i, j] - result[j])
+                moves[i, j] += flow
+                out[i] += flow
+
+
 @kernel
 def transit_back(
     source: np.ndarray,
@@ -109,25 +149,49 @@ def transit_back(
 
     The flow along each edge is added to ``moves``.
     """
-    states = len(source)
-    top = peak(source)
-    doubtful = 0
-    for j in range(states):
-        depth = top + level - result[j]
-        spare[j] = mass[j] * exp(depth) if depth < _DEPTH else 0.0
-        doubtful += (depth >= _DEPTH) & (mass[j] > 0)
-        out[j] = exp(source[j] - top)
-    for i in range(states):
+    level = _split(source, level, result, mass, out, spare)
+    for i in range(len(source)):
         weight, total = out[i], 0.0
         if weight > 0:
-            for j in range(states):
+            for j in range(len(source)):
                 flow = weight * (linear[i, j] * spare[j])
                 moves[i, j] += flow
                 total += flow
         out[i] = total
-    for j in range(states if doubtful else 0):
-        if top + level - result[j] >= _DEPTH and mass[j] > 0:
-            for i in range(states):
-                flow = mass[j] * exp(source[i] + table[i, j] - result[j])
-                moves[i, j] += flow
-                out[i] += flow
+    _add_deep_flows(source, table, level, result, mass, moves, out)
+
+
+@kernel
+def transit_back_later(
+    source: np.ndarray,
+    table: np.ndarray,
+    reverse: np.ndarray,
+    level: float,
+    result: np.ndarray,
+    mass: np.ndarray,
+    moves: np.ndarray,
+    out: np.ndarray,
+    weights: np.ndarray,
+    shares: np.ndarray,
+) -> None:
+    """``transit_back`` on the transposed ``linear``, which leaves most flows to ``add_flows``."""
+    level = _split(source, level, result, mass, weights, shares)
+    _transit_sum(shares, reverse, out)
+    for i in range(len(source)):
+        out[i] *= weights[i]
+    _add_deep_flows(source, table, level, result, mass, moves, out)
+
+
+@kernel
+def add_flows(
+    weights: np.ndarray,
+    shares: np.ndarray,
+    linear: np.ndarray,
+    moves: np.ndarray,
+    spare: np.ndarray,
+) -> None:
+    """Those of many frames at once, so that ``moves`` is gone through only once."""
+    for i in range(len(moves)):
+        _transit_sum(weights[:, i], shares, spare)
+        for j in range(len(moves)):
+            moves[i, j] += linear[i, j] * spare[j]

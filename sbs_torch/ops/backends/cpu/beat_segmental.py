@@ -8,9 +8,9 @@ from sbs_torch.ops._lattices import BeatLattice
 from sbs_torch.ops.backends.cpu._driver import Passes, array, table
 from sbs_torch.ops.backends.cpu._math import (
     choose,
+    collapse_rows,
     combine,
     combine_pair,
-    combine_rows,
     exp,
     inline,
     kernel,
@@ -125,7 +125,7 @@ def _forward(
         for right in range(width):
             leaving, moved = messages[LEAVE, cell, right], messages[MOVED, cell, right]
             _options(frames, messages[ENTER, cell], size + right, options)
-            combine_rows(options, best, leaving, spare)
+            collapse_rows(options, best, leaving, spare)
             shifted, changed = shift[cell + 1, right], change[cell + 1, right]
             for k in range(states):
                 leaving[k] += cells[cell, k] + shifted

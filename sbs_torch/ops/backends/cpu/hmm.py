@@ -15,7 +15,15 @@ from sbs_torch.ops.backends.cpu._math import (
     kernel,
     softmax,
 )
-from sbs_torch.ops.backends.cpu._transit import exponentiate, transit, transit_back
+from sbs_torch.ops.backends.cpu._transit import (
+    add_flows,
+    exponentiate,
+    transit,
+    transit_back,
+    transit_back_later,
+)
+
+_DEFERRED = 32  # frames whose transition counts are summed at once
 
 
 def _inputs(lattice: HMMLattice, item: int, length: int) -> tuple[Any, ...]:
@@ -117,7 +125,10 @@ def _backward(
     filtered, spare = np.empty(states), np.empty(states)
     mass, earlier = np.empty(states), np.empty(states)
     work, moves = np.full(tables.shape[1:], -np.inf), np.zeros(tables.shape[1:])
-    level = 0.0
+    level, reverse, held = 0.0, work, np.zeros((2, _DEFERRED, states))
+    if len(tables) == 1 and not banded:
+        level = exponentiate(tables[0], work)
+        reverse = np.ascontiguousarray(work.T)
     _filter(messages, emission, frames - 1, filtered)
     softmax(filtered, mass)
     for frame in range(frames - 2, -1, -1):
@@ -126,9 +137,24 @@ def _backward(
         if banded:
             _band_edges(filtered, scores, lowest, work)
             _band_back(work, lowest, messages[frame + 1], mass, moves, earlier)
+        elif len(tables) == 1:
+            weights, shares = held[0, frame % _DEFERRED], held[1, frame % _DEFERRED]
+            transit_back_later(
+                filtered,
+                scores,
+                reverse,
+                level,
+                messages[frame + 1],
+                mass,
+                moves,
+                earlier,
+                weights,
+                shares,
+            )
+            if frame % _DEFERRED == 0:
+                add_flows(held[0], held[1], work, moves, spare)
         else:
-            if frame == frames - 2 or len(tables) > 1:
-                level = exponentiate(scores, work)
+            level = exponentiate(scores, work)
             transit_back(
                 filtered, scores, work, level, messages[frame + 1], mass, moves, earlier, spare
             )

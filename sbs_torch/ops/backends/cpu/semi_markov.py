@@ -12,9 +12,9 @@ from sbs_torch.ops._lattices import SemiMarkovLattice
 from sbs_torch.ops.backends.cpu._driver import Passes, array, table
 from sbs_torch.ops.backends.cpu._math import (
     choose,
+    collapse_rows,
     combine,
     combine_pair,
-    combine_rows,
     exp,
     kernel,
     softmax,
@@ -85,7 +85,7 @@ def _forward(
             messages[ENTER, frame, k] = arriving[k] + start[frame, k]
         _options(emission, duration, tail, messages, frame, options, long, spare)
         leaving = messages[LEAVE, frame]
-        combine_rows(options, best, leaving, spare)
+        collapse_rows(options, best, leaving, spare)
         for k in range(states):
             leaving[k] += end[frame, k]
         for k in range(states):

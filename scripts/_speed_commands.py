@@ -1,0 +1,124 @@
+"""Whole processes: a corpus against the peers, an hour of audio, a short clip; and the sampler."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from _speed_kernels import timed
+from scipy.signal import resample_poly
+
+from sbs_torch._values import SAMPLE_RATE
+from sbs_torch.io._audio import read_audio
+from sbs_torch.io._tables import read_beats, read_notes, read_pitch_track
+from sbs_torch.models.beat_segmental import BayesModel, PaperModel, Songs
+from sbs_torch.pipelines._evaluate import evaluate
+
+_PEER = """
+import csv, math, pathlib, sys
+{setup}
+for path in sorted(pathlib.Path(sys.argv[1]).glob("*.flac")):
+    with open(f"{{sys.argv[2]}}/{{path.stem}}.notes.csv", "w") as file:
+        csv.writer(file).writerows([("onset", "offset", "pitch"), *{notes}])
+"""
+PEERS = {
+    "swift-f0": _PEER.format(
+        setup="import soundfile, swift_f0; model = swift_f0.SwiftF0()",
+        notes="((n.start, n.end, 69 + 12 * math.log2(n.pitch_hz / 440)) for n in "
+        "swift_f0.segment_notes(model.detect(*soundfile.read(path, dtype='float32'))))",
+    ),
+    "basic-pitch": _PEER.format(
+        setup="from basic_pitch import ICASSP_2022_MODEL_PATH as P, inference; model = inference.Model(P)",
+        notes="(note[:3] for note in inference.predict(path, model)[2])",
+    ),
+}
+
+
+def process(*arguments: object) -> tuple[float, float]:
+    """Seconds and gigabytes of peak memory of a Python process."""
+    # A child's peak starts at its parent's, so a small process stands between.
+    relay = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    began = time.perf_counter()
+    peak = subprocess.check_output(
+        [sys.executable, "-c", relay, sys.executable, *map(str, arguments)]
+    )
+    return time.perf_counter() - began, int(peak) / 2**20
+
+
+def transcribe(source: Path, output: Path, device: str) -> tuple[float, float]:
+    return process("-m", "sbs_torch", "transcribe", source, "-o", output, "--device", device)
+
+
+def commands(device: str, data: Path) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        clip(device, data, folder)
+        corpus(device, data / "solo", folder)
+        hour(device, data, folder)
+
+
+def clip(device: str, data: Path, folder: Path) -> None:
+    samples = read_audio(min((data / "solo").glob("*.flac")))[0]
+    soundfile.write(folder / "clip.wav", samples[: 10 * SAMPLE_RATE], SAMPLE_RATE)
+    ours = min(transcribe(folder / "clip.wav", folder / f"clip{k}", device)[0] for k in range(3))
+    alone = min(process("-c", "import torch")[0] for _ in range(3))
+    print(f"\nA 10 s clip: {ours:.1f} s, which is {ours - alone:.1f} s more than importing torch")
+
+
+def corpus(device: str, solo: Path, folder: Path) -> None:
+    """The answers differ by design, so each is scored. Ours has heard some of these takes in training."""
+    ours = transcribe(solo, folder / "ours", device)[0]
+    print("\n| All of `solo/`, whole process | Seconds | Ratio | COn |\n|---|---|---|---|")
+    print(
+        f"| `sbs transcribe` | {ours:.1f} | | {evaluate(folder / 'ours', solo).mean['COn']:.2f} |"
+    )
+    for peer, program in PEERS.items():
+        try:
+            label = f"{peer} {version(peer)}"
+        except PackageNotFoundError:
+            print(f"| {peer} is not installed | | | |")
+            continue
+        os.mkdir(folder / peer)
+        theirs, score = (
+            process("-c", program, solo, folder / peer)[0],
+            evaluate(folder / peer, solo).mean["COn"],
+        )
+        print(f"| {label} | {theirs:.1f} | {theirs / ours:.1f}× | {score:.2f} |", flush=True)
+
+
+def hour(device: str, data: Path, folder: Path) -> None:
+    """One take, 120 times over at 44.1 kHz in stereo. The last copy must be timed like the first."""
+    take = read_audio(min((data / "solo").glob("*.flac")))[0][: 27 * SAMPLE_RATE]
+    samples = resample_poly(np.pad(take, (0, 30 * SAMPLE_RATE - len(take))), 441, 160) / 2
+    with soundfile.SoundFile(folder / "hour.wav", "w", 44100, 2) as file:
+        for _ in range(120):
+            file.write(np.stack([samples, samples], 1))
+    seconds, memory = transcribe(folder / "hour.wav", folder / "hour", device)
+    onset = read_notes(folder / "hour" / "hour.notes.csv").onset
+    drift = np.median([min(onset[onset < 30] - t, key=abs) for t in onset[onset > 3570] - 3570])
+    above = memory - process("-c", "import torch")[1]
+    print(
+        f"\nAn hour: {seconds:.0f} s, {above:.2f} GB above the import, drift {1e3 * drift:.0f} ms"
+    )
+
+
+def gibbs(device: str, data: Path) -> None:
+    tracks = {path: read_pitch_track(path) for path in sorted((data / "pop").glob("*.f0.csv"))[:12]}
+    path = min(tracks, key=lambda path: abs(len(tracks[path].frequency) - 24_000))
+    beats = read_beats(path.with_name(path.name.replace(".f0", ".beats")))
+    songs, length = Songs.from_tracks([tracks[path]], [beats]).to(device), tracks[path].time[-1]
+    print(
+        f"\n| 100 Gibbs sweeps of {length / 60:.1f} minutes | Seconds | Times real time |\n|---|---|---|"
+    )
+    for label, model in (("paper", PaperModel()), ("bayes", BayesModel())):
+        fit = model.to(device).fit
+        seconds = timed(
+            lambda fit=fit: fit(songs, generator=torch.Generator(), sweeps=100, chains=1)
+        )[0]  # type: ignore[misc]
+        print(f"| `{label}` | {seconds:.1f} | {length / seconds:.0f} |", flush=True)

@@ -1,0 +1,212 @@
+"""The kernels against their peers, against the machine's arithmetic peak, and at ten times the size."""
+
+import resource
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.testing import assert_close
+
+from sbs_torch.ops import HMM, BeatSegmental, SemiMarkov
+
+Run = Callable[[], Any]
+
+
+def timed(run: Run, budget: float = 1.5) -> tuple[float, Any]:
+    """The fastest of the runs that fit in the budget, and its answer. A quick first run is warm-up."""
+    times: list[float] = []
+    while sum(times[1:]) < budget and sum(times) < 10 * budget:
+        start = time.perf_counter()
+        answer = run()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return min(times), answer
+
+
+def compare(work: str, ours: Run, peers: dict[str, Run]) -> None:
+    ours()  # which may have to compile
+    mine, answer = timed(ours)
+    for name, peer in peers.items():
+        theirs, expected = timed(peer)
+        assert_close(answer, expected, atol=5e-3, rtol=1e-4, check_dtype=False, check_device=False)
+        times = f"{1e3 * mine:.1f} | {name} {version(name)} | {1e3 * theirs:.0f}"
+        print(f"| {work} | {times} | {theirs / mine:.1f}× |", flush=True)
+
+
+def hmm(device: str, batch: int, frames: int, states: int) -> None:
+    import librosa
+    from hmmlearn import _hmmc
+    from pomegranate.distributions import Exponential
+    from pomegranate.hmm import DenseHMM
+
+    emission = torch.randn(batch, frames, states, device=device).log_softmax(2).requires_grad_()
+    transition = torch.randn(states, states, device=device).log_softmax(1)
+    probability, table = (
+        emission.detach().double().exp().cpu().numpy(),
+        transition.double().softmax(1).cpu().numpy(),
+    )
+    by_state, uniform = (
+        np.ascontiguousarray(probability.swapaxes(1, 2)),
+        np.full(states, 1 / states),
+    )
+    size = f"B {batch}, T {frames}, K {states}"
+    compare(
+        f"`HMM.viterbi` ({size})",
+        lambda: HMM(emission.detach(), transition).viterbi().states,
+        {"librosa": lambda: torch.tensor(librosa.sequence.viterbi(by_state, table).astype(int))},
+    )
+
+    def hmmlearn() -> Any:
+        """Its scaled recurrences, which are its faster ones."""
+        posteriors, moves = [], np.zeros_like(table)
+        for item in probability:
+            _, forward, scaling = _hmmc.forward_scaling(uniform, table, item)
+            backward = _hmmc.backward_scaling(uniform, table, item, scaling)
+            moves += _hmmc.compute_scaling_xi_sum(forward, table, backward, item)
+            joint = forward * backward
+            posteriors.append(joint / joint.sum(1, keepdims=True))
+        return torch.tensor(np.array(posteriors)), torch.tensor(moves / batch / frames)
+
+    flat = uniform.astype(np.float32)
+    model = DenseHMM(
+        [Exponential([1.0]) for _ in range(states)], table.astype(np.float32), flat, flat
+    ).to(device)
+
+    def pomegranate() -> Any:
+        """In groups of items, since it lays out [B, T, K, K]."""
+        groups = emission.detach().split(max(2**28 // (frames * states**2), 1))
+        moves, posteriors = zip(
+            *(model.forward_backward(emissions=x)[:2] for x in groups), strict=True
+        )
+        return torch.cat(posteriors).exp(), torch.cat(moves).mean(0) / frames
+
+    def ours() -> Any:
+        leaves = emission, transition.detach().requires_grad_()
+        posteriors, moves = torch.autograd.grad(HMM(*leaves).log_partition().sum(), leaves)
+        return posteriors, moves / batch / frames
+
+    work = f"`HMM` forward and backward, with transition counts ({size})"
+    compare(work, ours, {"hmmlearn": hmmlearn, "pomegranate": pomegranate})
+
+
+def semi_markov_gradient(device: str, batch: int, frames: int, longest: int, states: int) -> None:
+    from flash_semicrf.streaming import semi_crf_streaming_forward
+
+    shapes = (batch, frames, states), (longest, states), (states, states)
+    emission, duration, transition = leaves = [
+        torch.randn(s, device=device, requires_grad=True) for s in shapes
+    ]
+
+    def ours() -> Any:
+        # The peer's first segment follows a transition from any state.
+        total = SemiMarkov(emission, duration, transition, transition.logsumexp(0)).log_partition()
+        return total, torch.autograd.grad(total.sum(), leaves)
+
+    def peer() -> Any:
+        sums = torch.nn.functional.pad(emission.double().cumsum(1), (0, 0, 1, 0))
+        lengths = torch.full((batch,), frames, device=device)
+        total = semi_crf_streaming_forward(sums, transition, duration, lengths, longest)
+        return total, torch.autograd.grad(total.sum(), leaves)
+
+    size = f"B {batch}, T {frames}, D {longest}, K {states}"
+    compare(f"`SemiMarkov` forward and backward ({size})", ours, {"flash-semicrf": peer})
+
+
+def semi_markov_marginals(device: str, batch: int, frames: int, longest: int, states: int) -> None:
+    import torch_struct
+
+    shapes = (batch, frames, states), (longest, states), (states, states)
+    emission, duration, transition = (torch.randn(s, device=device) for s in shapes)
+    # The peer's edge [b, start, length, to, from] scores a whole segment.
+    sums = torch.nn.functional.pad(emission.cumsum(1), (0, 0, 1, 0))
+    end = torch.arange(frames, device=device)[:, None] + torch.arange(longest + 1, device=device)
+    segment = (
+        sums[:, end.clamp(max=frames)]
+        - sums[:, :-1, None]
+        + torch.nn.functional.pad(duration, (0, 0, 1, 0))
+    )
+    edges = segment[..., None] + transition.T
+    compare(
+        f"`SemiMarkov` marginals (B {batch}, T {frames}, D {longest}, K {states})",
+        lambda: (
+            SemiMarkov(emission, duration, transition, transition.logsumexp(0)).marginals().starts
+        ),
+        {
+            "torch-struct": lambda: (
+                torch_struct.SemiMarkov()
+                .marginals(edges.clone().requires_grad_())
+                .sum((2, 4))
+                .detach()
+            )
+        },
+    )
+
+
+def peers(device: str) -> None:
+    torch.manual_seed(0)
+    print("\n| Work | Ours, ms | Peer | Its ms | Ratio |\n|---|---|---|---|---|")
+    hmm(device, 32, 2000, 64)
+    hmm(device, 8, 2000, 360)
+    semi_markov_gradient(device, 4, 1000, 50, 48)
+    semi_markov_marginals(device, 4, 128, 8, 16)
+
+
+def workload(name: str, device: str, batch: int, frames: int) -> tuple[Run, float]:
+    """A pass, and the additions, multiplications and comparisons of its recurrences."""
+
+    def scores(*shape: int) -> Tensor:
+        return torch.randn(shape, device=device)
+
+    if name.startswith("HMM"):
+        chain, steps = HMM(scores(batch, frames, 64), scores(64, 64)), batch * frames * 64 * 64
+        return (chain.viterbi, 2 * steps) if "Viterbi" in name else (chain.marginals, 6 * steps)
+    if name.startswith("SemiMarkov"):
+        segments = SemiMarkov(scores(batch, frames, 48), scores(50, 48), scores(48, 48))
+        return segments.marginals, batch * frames * 48 * (6 * 48 + 14 * 50)
+    boundaries = torch.arange(0, frames + 1, 10, device=device)
+    grid = BeatSegmental(scores(batch, frames, 32), boundaries, scores(32, 32), scores(11))
+    return grid.marginals, batch * frames / 10 * 32 * 11 * (6 * 32 + 14 * 11)
+
+
+def measured(name: str, device: str, batch: int, frames: int) -> tuple[float, float, float]:
+    """Seconds, operations, and megabytes of peak memory above that of a tiny run."""
+
+    def peak() -> float:
+        if device == "cpu":
+            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+        return torch.cuda.max_memory_allocated() / 2**20
+
+    workload(name, device, 2, 20)[0]()
+    before = peak()
+    run, operations = workload(name, device, batch, frames)
+    run()
+    memory = peak() - before
+    return timed(run, 0.5)[0], operations, memory
+
+
+def scaling(device: str) -> None:
+    dtype = torch.float64 if device == "cpu" else torch.float32
+    matrix = torch.randn(1536, 1536, dtype=dtype, device=device)
+    products = [lambda: matrix @ matrix] + [lambda: matrix.numpy() @ matrix.numpy()] * (
+        device == "cpu"
+    )
+    peak = 2 * 1536**3 / min(timed(product)[0] for product in products)
+    print(f"\nArithmetic peak, by the fastest {dtype} matrix product: {peak / 1e9:.0f} GFLOP/s\n")
+    print(
+        "| Kernel | Share of peak | B 4, T 4000 | Ten times T | Ten times B |\n|---|---|---|---|---|"
+    )
+    for name in ("HMM Viterbi", "HMM marginals", "SemiMarkov marginals", "BeatSegmental marginals"):
+        results = []
+        for size in ((4, 4000), (4, 40_000), (40, 4000)):
+            with get_context("spawn").Pool(1) as pool:
+                results.append(pool.apply(measured, (name, device, *size)))
+        cells = " | ".join(
+            f"{1e3 * seconds:.0f} ms, {memory:.0f} MB" for seconds, _, memory in results
+        )
+        print(f"| {name} | {results[2][1] / results[2][0] / peak:.0%} | {cells} |", flush=True)
