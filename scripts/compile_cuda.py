@@ -104,7 +104,8 @@ def check(label: str, arch: int, dtype: torch.dtype) -> None:
             memory = torch.zeros(offset + batch * frames * states, dtype=dtype)
             return memory[offset:].view(batch, frames, states)
 
-        return compiled(*SHAPES[label](emission), arch)
+        structure, lattice = SHAPES[label](emission)
+        return compiled(structure, lattice, arch)
 
     binaries = at(2, 7)
     for sizes in [(1, 1), (1, 2), (16, 32), (3, 17, 1)]:

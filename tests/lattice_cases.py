@@ -1,6 +1,7 @@
 """Small random lattices, each with an oracle that lists every path of one item and its score."""
 
 import itertools
+import os
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,10 @@ import torch
 from sbs_torch.ops import HMM, Banded, BeatSegmental, SemiMarkov
 
 KINDS = ["hmm", "varying", "banded", "banded_varying", "semi", "semi_tail", "beat", "beat_sum"]
-BACKENDS = ["reference", "cpu"]
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+"""Then the CUDA kernels run on CPU tensors, slowly. ``test_cuda.py`` starts such a run."""
+FAST_BACKENDS = ["reference", "cpu"]
+BACKENDS = FAST_BACKENDS + ["cuda"] * INTERPRETED
 
 
 @dataclass

@@ -12,13 +12,15 @@ from sbs_torch.ops import HMM, SemiMarkov
 from sbs_torch.ops.backends.cpu import _math
 
 
+@pytest.mark.parametrize("other", BACKENDS[1:])
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("scale", "dtype"), [(2.0, torch.float32), (300.0, torch.float64)])
-def test_back_ends_agree(kind, scale, dtype):
-    case = make_case(kind, 1, steps=60, states=37, batch=10, holes=0.02, scale=scale, dtype=dtype)
+def test_back_ends_agree(kind, scale, dtype, other):
+    sizes = {"steps": 6, "batch": 2} if other == "cuda" else {"steps": 60, "batch": 10}
+    case = make_case(kind, 1, states=37, holes=0.02, scale=scale, dtype=dtype, **sizes)
     leaves = [value.requires_grad_() for value in case.scores.values()]
     results = []
-    for backend in BACKENDS:
+    for backend in ("reference", other):
         structure = case.build(backend)
         total = structure.log_partition()
         drawn = structure.sample(generator=torch.Generator().manual_seed(0))
@@ -34,7 +36,7 @@ def test_hmm_agrees_with_hmmlearn_and_librosa(backend):
     peer = CategoricalHMM(n_components=9)
     peer.startprob_, peer.transmat_ = rng.dirichlet([1] * 9), rng.dirichlet([1] * 9, 9)
     peer.emissionprob_ = rng.dirichlet([1] * 30, 9)
-    symbols = rng.integers(0, 30, (300, 1))
+    symbols = rng.integers(0, 30, (40 if backend == "cuda" else 300, 1))
     likelihood = peer.emissionprob_[:, symbols[:, 0]]
     scores = (likelihood.T[None], peer.transmat_, peer.startprob_)
     ours = HMM(*(torch.tensor(x).log() for x in scores), backend=backend)
@@ -47,7 +49,8 @@ def test_hmm_agrees_with_hmmlearn_and_librosa(backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_geometric_durations_make_an_hmm(backend):
-    emission, transition, initial = make_case("hmm", 0, steps=80, states=9).scores.values()
+    steps = 12 if backend == "cuda" else 80
+    emission, transition, initial = make_case("hmm", 0, steps=steps, states=9).scores.values()
     stay = transition.diagonal(0, 1, 2)
     away = transition.masked_fill(torch.eye(9, dtype=torch.bool), -torch.inf)
     duration = torch.arange(5)[:, None] * stay[:, None]

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from lattice_cases import BACKENDS, KINDS, Case, make_case
+from lattice_cases import BACKENDS, INTERPRETED, KINDS, Case, make_case
 from torch.testing import assert_close
 
 from sbs_torch.ops import HMM, BeatSegmental, SemiMarkov
@@ -85,7 +85,9 @@ def test_nan_among_the_scores_is_not_hidden(kind, backend):
     assert structure.viterbi().score.isnan().tolist() == [True, False]
 
 
-@pytest.mark.parametrize(("backend", "frames"), [("cpu", 360_000), ("reference", 12_000)])
+@pytest.mark.parametrize(
+    ("backend", "frames"), [("cpu", 360_000), ("reference", 12_000)] + [("cuda", 100)] * INTERPRETED
+)
 @pytest.mark.parametrize("kind", ["hmm", "semi_tail", "beat"])
 def test_float32_stays_accurate_on_long_sequences(kind, backend, frames):
     steps = frames // 2 if kind == "beat" else frames

@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lattice_cases import BACKENDS, KINDS, Case, make_case
+from lattice_cases import BACKENDS, FAST_BACKENDS, INTERPRETED, KINDS, Case, make_case
 from scipy.stats import chisquare
 from torch.testing import assert_close
 
@@ -21,10 +21,11 @@ small = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.parametrize("backends", [FAST_BACKENDS] + [["cuda"]] * INTERPRETED, ids="-".join)
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=25)
+@settings(max_examples=3 if INTERPRETED else 25)
 @given(small)
-def test_partition_gradients_and_best_path(kind, options):
+def test_partition_gradients_and_best_path(kind, backends, options):
     case = make_case(kind, **options)
     leaves = [value.requires_grad_() for value in case.scores.values()]
 
@@ -35,7 +36,7 @@ def test_partition_gradients_and_best_path(kind, options):
         paths = case.paths(item)
         possible = [score for score in paths.values() if score > -torch.inf]
         expected = torch.stack(possible).logsumexp(0) if possible else None
-        for backend in BACKENDS:
+        for backend in backends:
             structure = case.build(backend)
             total, best = structure.log_partition()[item], structure.viterbi()
             if expected is None:
@@ -54,10 +55,11 @@ def test_partition_gradients_and_best_path(kind, options):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", ["hmm", "semi_tail", "beat"])
 def test_marginals_and_log_prob_of_every_path(kind, backend):
-    case = make_case(kind, 3, steps=3, states=3, batch=1, holes=0.05)
+    states = 2 if backend == "cuda" and kind != "hmm" else 3
+    case = make_case(kind, 3, steps=3, states=states, batch=1, holes=0.05)
     paths, structure = case.paths(0), case.build(backend)
     total = torch.stack(list(paths.values())).logsumexp(0)
-    expected = torch.zeros(3, 3, dtype=torch.float64)
+    expected = torch.zeros(3, states, dtype=torch.float64)
     for path, score in paths.items():
         expected[range(3), path[0]] += (score - total).exp()
         fields = tuple(torch.tensor([field]) for field in path)
@@ -66,7 +68,7 @@ def test_marginals_and_log_prob_of_every_path(kind, backend):
     assert_close(marginals if kind == "hmm" else marginals.states, expected[None])
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", FAST_BACKENDS)  # the others draw the reference's samples
 @pytest.mark.parametrize("kind", KINDS)
 def test_samples_follow_the_posterior(kind, backend):
     one, draws = make_case(kind, 5, steps=3, batch=1, scale=0.4), 4000
@@ -89,7 +91,7 @@ def test_samples_follow_the_posterior(kind, backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", KINDS[:4])
-@settings(max_examples=15)
+@settings(max_examples=3 if INTERPRETED else 15)
 @given(small, st.integers(1, 12))
 def test_n_best(kind, backend, options, count):
     case = make_case(kind, **options | {"states": 3})

@@ -29,7 +29,7 @@ def kernel(function: Callable[..., None]) -> Any:
 def cover(size: int) -> int:
     """The power of two that holds ``size`` elements."""
     if size > LONGEST:
-        raise ValueError(f"the kernels take at most {LONGEST} states or durations, got {size}")
+        raise ValueError(f"{size} states or segment ages are more than the {LONGEST} that fit")
     return 1 << (size - 1).bit_length()
 
 
@@ -44,7 +44,7 @@ def shared(table: Tensor) -> tuple[Tensor, int]:
     return (table[:1], 0) if table.stride(0) == 0 else (table, table.shape[1:].numel())
 
 
-def launch(function: Any, emission: Tensor, *arguments: Any, **constants: Any) -> None:
+def launch(function: Any, emission: Tensor, /, *arguments: Any, **constants: Any) -> None:
     """Run one program per item. Outputs must be contiguous, and scores in the emission's type."""
 
     def plain(value: Any) -> Any:

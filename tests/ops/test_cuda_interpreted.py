@@ -1,0 +1,130 @@
+"""What only the CUDA kernels need: tiles, barriers and launches. ``test_cuda.py`` runs these."""
+
+import importlib
+import inspect
+
+import pytest
+import torch
+from lattice_cases import INTERPRETED, make_case
+from torch.testing import assert_close
+
+from sbs_torch.ops import HMM, Banded, BeatSegmental, SemiMarkov, backends
+from sbs_torch.ops.backends.cuda._trial import compare
+
+pytestmark = pytest.mark.skipif(
+    not INTERPRETED, reason="test_cuda.py runs these in the interpreter"
+)
+STRUCTURES = {"hmm": "hmm", "semi_tail": "semi_markov", "beat": "beat_segmental"}
+
+
+def draws(seed):
+    generator = torch.Generator().manual_seed(seed)
+    return lambda *shape: 2 * torch.randn(shape, generator=generator)
+
+
+def passes(module, lattice):
+    noise = torch.rand(lattice.path_shape(), generator=torch.Generator().manual_seed(0))
+    total, messages = module.forward(lattice, False)
+    score, maxima = module.forward(lattice, True)
+    paths = module.trace(lattice, maxima, None), module.trace(lattice, messages, noise)
+    return total, score, module.backward(lattice, messages), paths
+
+
+def assert_agree(structure, built):
+    found, expected = (
+        passes(backends.load(name, structure), built._lattice) for name in ("cuda", "reference")
+    )
+    assert expected[0].isfinite().all()
+    assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["hmm", "banded_varying", "semi_tail", "beat"])
+def test_tiny_tiles(kind, monkeypatch):
+    monkeypatch.setattr("sbs_torch.ops.backends.cuda._launch.TILE", 8)
+    monkeypatch.setattr("sbs_torch.ops.backends.cuda._launch.SIDE", 2)
+    case = make_case(kind, 7, steps=3, states=5, dtype=torch.float32)
+    assert_agree(STRUCTURES.get(kind, "hmm"), case.build())
+
+
+def test_360_states_and_a_shared_table():
+    draw = draws(0)
+    assert_agree("hmm", HMM(draw(2, 2, 360), draw(360, 360).T, lengths=[2, 1]))
+
+
+@pytest.mark.parametrize("lowest", [-12, -5, 0, 2])
+def test_the_aligners_band(lowest):
+    draw = draws(1)
+    assert_agree("hmm", HMM(draw(1, 3, 600), Banded(draw(1, 2, 600, 11), lowest)))
+
+
+def test_segments_that_outlast_twenty_frames():
+    draw = draws(2)
+    chain = SemiMarkov(
+        draw(1, 24, 3), draw(20, 3) - 60, draw(3, 3), tail=draw(3), backend="reference"
+    )
+    assert chain.viterbi().starts.sum() == 1
+    assert_agree("semi_markov", chain)
+
+
+@pytest.mark.parametrize(("width", "reduction"), [(1, "mean"), (7, "sum"), (11, "mean")])
+def test_cells_longer_and_shorter_than_the_shifts(width, reduction):
+    draw = draws(3)
+    grid = torch.tensor([2, 5, 45, 45 + (width == 1), 58])
+    weight = draw(1, 60).clamp(min=0)
+    weight[:, 41:49] = 0
+    emission = draw(1, 60, 21).masked_fill(weight[..., None] == 0, torch.nan)
+    options = {"change": draw(width), "frame_weight": weight, "reduction": reduction}
+    lattice = BeatSegmental(emission, grid, draw(21, 21), draw(1, 5, width), **options)
+    assert_agree("beat_segmental", lattice)
+
+
+@pytest.mark.parametrize(("kind", "structure"), STRUCTURES.items())
+def test_either_back_end_finishes_the_others_messages(kind, structure):
+    lattice = make_case(kind, 1).build()._lattice
+    ours, theirs = (backends.load(name, structure) for name in ("cuda", "reference"))
+    results = []
+    for first, second in [(ours, theirs), (theirs, ours)]:
+        _, messages = first.forward(lattice, False)
+        results.append((second.backward(lattice, messages), second.trace(lattice, messages, None)))
+    assert_close(*results)
+
+
+@pytest.mark.parametrize(("kind", "structure"), STRUCTURES.items())
+def test_a_pass_is_one_launch_and_every_barrier_is_needed(kind, structure, watch, monkeypatch):
+    module = importlib.import_module(f"sbs_torch.ops.backends.cuda.{structure}")
+    lattice = make_case(kind, 1, steps=3, batch=1, dtype=torch.float32).build()._lattice
+    watch.barriers.clear()
+    launches = watch.launches
+    passes(module, lattice)
+    assert watch.launches == launches + 5
+    assert len(watch.barriers) == inspect.getsource(module).count("tl.debug_barrier()")
+    for line in list(watch.barriers):
+        monkeypatch.setattr(watch, "skipped_line", line)
+        with pytest.raises(Exception, match="race"):
+            module.backward(lattice, module.forward(lattice, False)[1])
+
+
+@pytest.mark.parametrize("kind", ["varying", "banded", "semi", "beat"])
+def test_the_kernels_pass_the_trial_of_first_use(kind):
+    structure = {"semi": "semi_markov", "beat": "beat_segmental"}.get(kind, "hmm")
+    kernels, reference = (backends.load(name, structure) for name in ("cuda", "reference"))
+    compare(kernels, reference, make_case(kind, 0, states=3, dtype=torch.float32).build()._lattice)
+
+
+@pytest.mark.parametrize("kind", STRUCTURES)
+def test_an_impossible_item_has_no_path_and_no_gradient(kind):
+    case = make_case(kind, 0, steps=3, batch=1)
+    case.scores["transition"][:] = -torch.inf
+    if kind == "semi_tail":
+        case.scores["emission"][:, 1] = -torch.inf
+    leaves = [value.requires_grad_() for value in case.scores.values()]
+    structure = case.build("cuda")
+    total = structure.log_partition()
+    assert total == -torch.inf
+    assert all((grad == 0).all() for grad in torch.autograd.grad(total.sum(), leaves))
+    assert (structure.sample().states == -1).all()
+
+
+def test_an_empty_batch():
+    chain = HMM(torch.zeros(0, 4, 3), torch.zeros(3, 3), backend="cuda")
+    assert chain.marginals().shape == (0, 4, 3)
