@@ -10,22 +10,23 @@ if TYPE_CHECKING:
     from sbs_torch.pipelines._adapt import adapt
     from sbs_torch.pipelines._align import align
     from sbs_torch.pipelines._choir import ChoirParts, choir
+    from sbs_torch.pipelines._follow import BatchFollower, Follower, Position
     from sbs_torch.pipelines._intended import intended
     from sbs_torch.pipelines._networks import load_model
     from sbs_torch.pipelines._profiles import load_profile, save_profile
     from sbs_torch.pipelines._render import render
-    from sbs_torch.pipelines._follow import Follower
-    from sbs_torch.pipelines._follow import BatchFollower
-    from sbs_torch.pipelines._follow import Position
     from sbs_torch.pipelines._transcribe import transcribe
 
 __all__ = [
     "Alignment",
+    "BatchFollower",
     "Beats",
     "ChoirParts",
+    "Follower",
     "InputError",
     "Notes",
     "PitchTrack",
+    "Position",
     "Profile",
     "adapt",
     "align",
@@ -35,9 +36,6 @@ __all__ = [
     "load_profile",
     "render",
     "save_profile",
-    "Follower",
-    "BatchFollower",
-    "Position",
     "transcribe",
 ]
 

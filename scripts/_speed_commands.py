@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
@@ -34,7 +35,8 @@ PEERS = {
         "swift_f0.segment_notes(model.detect(*soundfile.read(path, dtype='float32'))))",
     ),
     "basic-pitch": _PEER.format(
-        setup="from basic_pitch import ICASSP_2022_MODEL_PATH as P, inference; model = inference.Model(P)",
+        setup="from basic_pitch import ICASSP_2022_MODEL_PATH, inference\n"
+        "model = inference.Model(ICASSP_2022_MODEL_PATH)",
         notes="(note[:3] for note in inference.predict(path, model)[2])",
     ),
 }
@@ -43,7 +45,11 @@ PEERS = {
 def process(*arguments: object) -> tuple[float, float]:
     """Seconds and gigabytes of peak memory of a Python process."""
     # A child's peak starts at its parent's, so a small process stands between.
-    relay = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    relay = (
+        "import resource, subprocess, sys\n"
+        "subprocess.run(sys.argv[1:], check=True, capture_output=True)\n"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
     began = time.perf_counter()
     peak = subprocess.check_output(
         [sys.executable, "-c", relay, sys.executable, *map(str, arguments)]
@@ -72,7 +78,7 @@ def clip(device: str, data: Path, folder: Path) -> None:
 
 
 def corpus(device: str, solo: Path, folder: Path) -> None:
-    """The answers differ by design, so each is scored. Ours has heard some of these takes in training."""
+    """The answers differ by design, so each is scored. Ours was trained on some of the takes."""
     ours = transcribe(solo, folder / "ours", device)[0]
     print("\n| All of `solo/`, whole process | Seconds | Ratio | COn |\n|---|---|---|---|")
     print(
@@ -93,7 +99,7 @@ def corpus(device: str, solo: Path, folder: Path) -> None:
 
 
 def hour(device: str, data: Path, folder: Path) -> None:
-    """One take, 120 times over at 44.1 kHz in stereo. The last copy must be timed like the first."""
+    """One take 120 times over, in 44.1 kHz stereo. The last copy must be timed like the first."""
     take = read_audio(min((data / "solo").glob("*.flac")))[0][: 27 * SAMPLE_RATE]
     samples = resample_poly(np.pad(take, (0, 30 * SAMPLE_RATE - len(take))), 441, 160) / 2
     with soundfile.SoundFile(folder / "hour.wav", "w", 44100, 2) as file:
@@ -114,11 +120,9 @@ def gibbs(device: str, data: Path) -> None:
     beats = read_beats(path.with_name(path.name.replace(".f0", ".beats")))
     songs, length = Songs.from_tracks([tracks[path]], [beats]).to(device), tracks[path].time[-1]
     print(
-        f"\n| 100 Gibbs sweeps of {length / 60:.1f} minutes | Seconds | Times real time |\n|---|---|---|"
+        f"\n| 100 sweeps of {length / 60:.1f} minutes | Seconds | Times real time |\n|---|---|---|"
     )
     for label, model in (("paper", PaperModel()), ("bayes", BayesModel())):
-        fit = model.to(device).fit
-        seconds = timed(
-            lambda fit=fit: fit(songs, generator=torch.Generator(), sweeps=100, chains=1)
-        )[0]  # type: ignore[misc]
+        fit = partial(model.to(device).fit, generator=torch.Generator(), sweeps=100, chains=1)
+        seconds = timed(partial(fit, songs))[0]
         print(f"| `{label}` | {seconds:.1f} | {length / seconds:.0f} |", flush=True)

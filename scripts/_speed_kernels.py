@@ -1,4 +1,4 @@
-"""The kernels against their peers, against the machine's arithmetic peak, and at ten times the size."""
+"""The kernels against their peers and the arithmetic peak, and at ten times the size."""
 
 import resource
 import time
@@ -18,7 +18,7 @@ Run = Callable[[], Any]
 
 
 def timed(run: Run, budget: float = 1.5) -> tuple[float, Any]:
-    """The fastest of the runs that fit in the budget, and its answer. A quick first run is warm-up."""
+    """The fastest of the runs that fit in the budget, and the answer. Only a slow one runs once."""
     times: list[float] = []
     while sum(times[1:]) < budget and sum(times) < 10 * budget:
         start = time.perf_counter()
@@ -198,9 +198,7 @@ def scaling(device: str) -> None:
     )
     peak = 2 * 1536**3 / min(timed(product)[0] for product in products)
     print(f"\nArithmetic peak, by the fastest {dtype} matrix product: {peak / 1e9:.0f} GFLOP/s\n")
-    print(
-        "| Kernel | Share of peak | B 4, T 4000 | Ten times T | Ten times B |\n|---|---|---|---|---|"
-    )
+    print("| Kernel | Share of peak | B 4, T 4000 | T × 10 | B × 10 |\n|---|---|---|---|---|")
     for name in ("HMM Viterbi", "HMM marginals", "SemiMarkov marginals", "BeatSegmental marginals"):
         results = []
         for size in ((4, 4000), (4, 40_000), (40, 4000)):

@@ -82,7 +82,7 @@ def grid(data: Path, split: str, model: str) -> None:
         beats = read_beats(folder / f"{name}.beats.csv")
         truth = read_notes(folder / f"{name}.notes.csv")
         faults = tracker_faults(clean.pitch, np.random.default_rng(0))
-        scores = defaultdict(list)
+        scores: dict[str, list[float]] = defaultdict(list)
         for track in (PitchTrack(np.nan_to_num(midi_to_hz(faults))), clean):
             songs = Songs.from_tracks([track], [beats])
             cells = song_cells(songs)
@@ -111,7 +111,9 @@ def free_time_methods(model: str) -> dict[str, Callable[[np.ndarray], Notes]]:
 
     def peer(samples: np.ndarray) -> Notes:
         found = swift_f0.segment_notes(swift.detect(samples, SAMPLE_RATE))
-        return as_notes([(note.start, note.end, hz_to_midi(note.pitch_hz)) for note in found])
+        return as_notes(
+            [(note.start, note.end, hz_to_midi(np.array(note.pitch_hz))) for note in found]
+        )
 
     return {
         "Default": lambda samples: default(samples, sample_rate=SAMPLE_RATE).notes,

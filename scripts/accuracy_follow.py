@@ -2,8 +2,8 @@
 
 Usage: python scripts/accuracy_follow.py DATA_FOLDER FOLDS_FOLDER [TABLE...]
 
-Each recording is followed by a model that was trained without its group: the chorales, the Chopin or
-the Mozart. The three models are trained into FOLDS_FOLDER unless they are there already.
+Each recording is followed by a model that was trained without its group: the chorales, the Chopin
+or the Mozart. The three models are trained into FOLDS_FOLDER unless they are there already.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -159,11 +160,7 @@ def choir(data: Path, folds: Path) -> list[float]:
     notes = []
     for hz in parts.values():
         edges = np.flatnonzero(np.diff(hz, prepend=0, append=0)).clip(max=len(hz) - 1)
-        notes += [
-            (times[a], times[b], hz[a])
-            for a, b in zip(edges, edges[1:], strict=False)
-            if hz[a] and b > a
-        ]
+        notes += [(times[a], times[b], hz[a]) for a, b in pairwise(edges) if hz[a] and b > a]
     onset, offset, hz = np.array(sorted(notes)).T
     write_table(folds / "choir.score.csv", {"onset_s": onset, "offset_s": offset, "pitch_hz": hz})
     truth = np.unique(onset)
@@ -177,7 +174,7 @@ def choir(data: Path, folds: Path) -> list[float]:
 
 
 def jumps(data: Path, folds: Path) -> None:
-    """Back on track: within 0.3 s of the right note for 90% of the two seconds after the first five."""
+    """Back on track is within 0.3 s of the right note for 90% of the time from 5 to 7 s after."""
     rows, rng = defaultdict(list), np.random.default_rng(0)
     for group, model, takes in groups(data, folds):
         trials, expected = [], []
@@ -219,13 +216,13 @@ def jumps(data: Path, folds: Path) -> None:
 
 
 def time_off(take: Take, quarter: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Seconds from each time to the span, between two true onsets, in which ``quarter`` was played."""
+    """Seconds from each time to the span between true onsets in which ``quarter`` was played."""
     after, edges = np.searchsorted(take.quarter, quarter + 1e-3), np.r_[-np.inf, take.time, np.inf]
     return np.maximum(edges[after] - times, times - edges[after + 1]).clip(min=0)
 
 
 def same_music(path: Path, one: float, other: float) -> bool:
-    """Whether the four quarter notes before two places hold the same pitches, nine in ten of them."""
+    """Whether nine in ten of the notes in the four quarters before two places are the same."""
     score = read_score(path)
     assert score.onset is not None
     shift = round(one - other)
@@ -247,7 +244,8 @@ def speed(data: Path, folds: Path) -> None:
     audio, follower = read_audio(score.with_suffix(".flac"))[0], Follower(score)
     chunks, spent = audio[: len(audio) // 640 * 640].reshape(-1, 640), np.zeros(90_000)
     print(
-        "\n| Minutes heard | Share of real time | 99th-percentile step, ms | Process peak, GB |\n|---|---|---|---|"
+        "\n| Minutes heard | Share of real time | 99th-percentile step, ms | Process peak, GB |"
+        "\n|---|---|---|---|"
     )
     for step in range(len(spent)):
         began = time.perf_counter()
@@ -259,7 +257,8 @@ def speed(data: Path, folds: Path) -> None:
                 spent[: step + 1],
             )
             print(
-                f"| {(step + 1) * 0.04 / 60:.0f} | {so_far.mean() / 0.04:.1%} | {1e3 * np.quantile(so_far, 0.99):.1f} | {peak:.3f} |",
+                f"| {(step + 1) * 0.04 / 60:.0f} | {so_far.mean() / 0.04:.1%} | "
+                f"{1e3 * np.quantile(so_far, 0.99):.1f} | {peak:.3f} |",
                 flush=True,
             )
 

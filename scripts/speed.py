@@ -29,14 +29,15 @@ def main() -> None:
         end="",
     )
     print(", ".join(f"{name} {version(name)}" for name in ("torch", "numba", "numpy")))
-    parts = {
-        "scaling": lambda: scaling(device),
-        "commands": lambda: data and commands(device, data),
-        "gibbs": lambda: data and gibbs(device, data),
-        "peers": lambda: peers(device),
-    }
-    for name in arguments.only or parts:
-        parts[name]()
+    wanted = arguments.only or ["scaling", "commands", "gibbs", "peers"]
+    if "scaling" in wanted:
+        scaling(device)
+    if "commands" in wanted and data:
+        commands(device, data)
+    if "gibbs" in wanted and data:
+        gibbs(device, data)
+    if "peers" in wanted:
+        peers(device)
 
 
 if __name__ == "__main__":

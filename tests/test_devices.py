@@ -1,7 +1,7 @@
 """No model makes a tensor on the wrong device.
 
-Fake CUDA tensors have no values, so they serve the paths that never ask for one. Whole pipelines run
-under ``PretendCuda``.
+Fake CUDA tensors have no values, so they serve the paths that never ask for one. Whole pipelines
+run under ``PretendCuda``.
 """
 
 import numpy as np

@@ -87,7 +87,12 @@ def _run_name(overrides: str) -> str:
 def main(overrides: Sequence[str]) -> None:
     """Run Hydra's command line, with its overrides and ``--multirun``."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    for harmless in ("does not have many workers", "exists and is not empty", "LeafSpec", "smaller than the logging interval"):
+    for harmless in (
+        "does not have many workers",
+        "exists and is not empty",
+        "LeafSpec",
+        "smaller than the logging interval",
+    ):
         warnings.filterwarnings("ignore", f".*{harmless}")
     OmegaConf.register_new_resolver("run_name", _run_name, replace=True)
     failures: list[Exception] = []

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from sbs_torch.train._acoustics import recorded
+from sbs_torch.train._batches import PieceData
+from sbs_torch.train._corpus import Corpus, Example, cached, table_beside
 from torch.nn.functional import pad
 
 from sbs_torch._values import InputError
@@ -18,9 +21,6 @@ from sbs_torch.io._tables import read_columns
 from sbs_torch.models.follower._events import LOWEST, PITCHES, Events, score_events
 from sbs_torch.models.follower._tracker import FLOOR, HOP, LEAST_POWER, PEAK_DECAY
 from sbs_torch.pipelines._sources import score_for
-from sbs_torch.train._acoustics import recorded
-from sbs_torch.train._batches import PieceData
-from sbs_torch.train._corpus import Corpus, Example, cached, table_beside
 
 _FRAMES = 400
 
@@ -47,7 +47,7 @@ class Performances(PieceData):
 
     def draw(self, piece: Example, rng: np.random.Generator) -> Example:
         """The events of a run of frames, with the wait before them and the event after them."""
-        first = int(max(rng.integers(-_FRAMES // 4, max(len(piece["power"]) - _FRAMES, 1)), 0))
+        first = max(int(rng.integers(-_FRAMES // 4, max(len(piece["power"]) - _FRAMES, 1))), 0)
         frames = slice(first, first + _FRAMES)
         begun = torch.searchsorted(piece["starts"], torch.tensor([first, first + _FRAMES]))
         events = pad(

@@ -76,7 +76,7 @@ class _SingersTask(Task):
         pooled = IntervalStatistics.fit([take for own in scored for take in own])
         worth, files = prior_worth(scored), [folder / "population.json"]
         style = Style.of_population([[song.traits for song in own] for own in songs])
-        base = Profile("population", Heard(), pooled, *population[:2], population, worth, style)
+        base = Profile("population", Heard(), pooled, population.mean, population.between, population, worth, style)
         save_profile(base, files[0])
         for own, takes, mean, deviation in zip(songs, scored, means, deviations, strict=True):
             name, intervals = own[0].singer, fit_intervals(takes, len(takes), pooled, worth)

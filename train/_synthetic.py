@@ -59,7 +59,8 @@ def rendered(notes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, n
     notes[:, :2] *= rng.uniform(1.1, 2.6)
     notes[:, 2] = notes[:, 2].round()
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    tune = Notes(*notes.T, notes[:, 2].astype(int), np.ones(len(notes)))
+    onset, offset, pitch = notes.T
+    tune = Notes(onset, offset, pitch, pitch.astype(int), np.ones(len(notes)))
     expression = Expression.random(len(notes), generator)
     frames = round(notes[-1, 1] / HOP) + 30
     contour = render_contour(tune, expression, generator=generator, frames=frames).numpy()

@@ -52,7 +52,7 @@ class NetworkTask(Task):
     def configure_optimizers(self) -> Any:
         filters = [p for p in self.parameters() if p.ndim > 2]
         tables = [p for p in self.parameters() if p.ndim <= 2]
-        groups = [{"params": filters, "weight_decay": self._weight_decay}, {"params": tables}]
+        groups: Any = [{"params": filters, "weight_decay": self._weight_decay}, {"params": tables}]
         optimizer = torch.optim.AdamW(groups, self._learning_rate, (0.9, 0.98), weight_decay=0)
         steps = max(self.trainer.estimated_stepping_batches, 1)
 

@@ -49,7 +49,10 @@ def is_tonal(level: Tensor) -> Tensor:
     """[T]: whether a partial from 160 to 3700 Hz stands out for longer than noise's peaks do."""
     steady = avg_pool1d(level.T, 7, 1, 3, count_include_pad=False).T
     contrast = steady - avg_pool1d(steady, 19, 1, 9, count_include_pad=False)
-    return contrast[:, 36 * BINS_PER_NOTE : 90 * BINS_PER_NOTE].amax(1) > _LEAST_CONTRAST_DB / _RANGE_DB
+    return (
+        contrast[:, 36 * BINS_PER_NOTE : 90 * BINS_PER_NOTE].amax(1)
+        > _LEAST_CONTRAST_DB / _RANGE_DB
+    )
 
 
 def _tuning(fine: Tensor) -> Tensor:

@@ -63,7 +63,8 @@ def with_margins(
 ) -> Iterator[tuple[np.ndarray, int, bool]]:
     """Runs of ``size`` samples with up to ``margin`` more at each side.
 
-    Each comes with the length of its first margin, and whether it is the last, which runs to the end.
+    Each comes with the length of its first margin, and whether it is the last, which runs to the
+    end.
     """
     waiting, count, before = [np.zeros(0, np.float32)], 0, 0
     for chunk in chunks:

@@ -29,10 +29,10 @@ class Particles(NamedTuple):
 class ParticleFilter:
     """Sequential importance sampling with resampling.
 
-    The gradient of ``log_likelihood`` is a consistent estimate of the true one, as long as the model
-    draws by reparameterisation or divides by a detached proposal. It passes through resampling by the
-    stop-gradient rule of Ścibior and Wood (2021). An item that no particle can explain gets a log
-    likelihood of ``-inf`` and even weights.
+    The gradient of ``log_likelihood`` is a consistent estimate of the true one, as long as the
+    model draws by reparameterisation or divides by a detached proposal. It passes through
+    resampling by the stop-gradient rule of Ścibior and Wood (2021). An item that no particle can
+    explain gets a log likelihood of ``-inf`` and even weights.
 
     Args:
         model: a ``ParticleModel``, such as an ``nn.Module``.

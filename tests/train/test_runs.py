@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from sbs_torch.train import _choirs
 from sbs_torch.train._batches import Buckets
 from sbs_torch.train._grid import GridTask
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -122,6 +123,15 @@ def test_an_empty_folder_or_no_folder_is_named(sbs, tmp_path):
     (tmp_path / "nothing").mkdir()
     assert "nothing: holds no recordings" in sbs(*arguments("grid", "nothing", "run")).err
     assert "data.root" in sbs("train", "experiment=grid").err
+
+
+def test_a_choir_model_trains_from_takes_alone(sbs, corpus, monkeypatch):
+    monkeypatch.setattr(_choirs, "_SYNTHETIC_SINGERS", 1)
+    small = "data.performances=2", "data.sound_fonts=[]", "data.steps_per_epoch=2", "model.width=4"
+    named = "experiment=choir", f"data.root={corpus}", "output=run", "trainer.max_epochs=1"
+    run = sbs("train", *named, *small, *QUIET)
+    assert "validation/F" in run.out, run.err
+    assert len(sbs_torch.choir(corpus / "solo/take0.wav", model="run/model.safetensors").notes) == 4
 
 
 def test_buckets_cover_everything_with_little_padding():

@@ -20,9 +20,9 @@ _ALONE = {"sung": 1.0, "harmony": 0.3, "range": 0.5, "silent": 1.0, "unison": 1.
 class ChordDecoder(nn.Module):
     """Each frame keeps its likeliest chords, found by a beam over the parts from the top down.
 
-    A chord scores by the salience that it accounts for, by the intervals between its parts and by its
-    pitch classes; a move between chords scores by each part's melodic interval. SATB also takes each
-    part's own salience. Any other choir is sorted by range and by order alone.
+    A chord scores by the salience that it accounts for, by the intervals between its parts and by
+    its pitch classes; a move between chords scores by each part's melodic interval. SATB also takes
+    each part's own salience. Any other choir is sorted by range and by order alone.
     """
 
     def __init__(self, priors: ChoirPriors, parts: Sequence[Part]) -> None:

@@ -62,7 +62,7 @@ def follow_lines(
 
 
 def as_solo(lines: Lines, parts: Sequence[Part]) -> Lines:
-    """If only one pitch sounds at a time, that line alone, in the part whose range suits it best."""
+    """If only one pitch sounds at a time, that line alone, in the part that suits it best."""
     sounding = np.isfinite(lines.pitch).any(1)
     several = np.fmax.reduce(lines.midi, 1) > np.fmin.reduce(lines.midi, 1)
     if several.sum() >= _SOLO_SHARE * sounding.sum():

@@ -31,7 +31,7 @@ class Part(NamedTuple):
 
 
 def parse_parts(text: str) -> tuple[Part, ...]:
-    """From letters such as "SSA", or a list such as "soprano,lead:G3-D5,bass:40-60"; highest first."""
+    """From letters like "SSA", or a list like "alto,lead:G3-D5,bass:40-60"; highest first."""
     if re.fullmatch(r"[smatb]+", text.strip().lower()):
         text = ",".join(_LETTERS[letter] for letter in text.strip().lower())
     entries = [_entry(entry.strip()) for entry in text.split(",")]

@@ -67,7 +67,8 @@ class NoteAligner(nn.Module):
     def forward(self, chunks: Chunks, notes: Expectation, opens: bool = True) -> HMM:
         """The lattice: two steps to a note, over C + 1 positions between the chunks.
 
-        Anything may be sung after the last note and, if the lattice ``opens`` the take, before the first.
+        Anything may be sung after the last note and, if the lattice ``opens`` the take, before the
+        first.
         """
         w, count = self.weight, len(chunks.first)
         start = torch.arange(count + 1, device=chunks.first.device)
@@ -106,7 +107,8 @@ class NoteAligner(nn.Module):
         miss = (mean - before[:, None]).float() - written[:, None, None]
         leap = _odds(miss, scale[..., None]) + 0.1 * _odds(miss.abs() - 12, scale[..., None])
         leap = (0.2 + leap).log().where(~miss.isnan(), 0)
-        # A note that does not fit was skipped if the singer is accurate, and otherwise sung wrongly.
+        # A note that does not fit was skipped if the singer is accurate, and otherwise sung
+        # wrongly.
         accuracy = ((_LOOSEST - scale) / (_LOOSEST - 0.3)).clamp(0, 1)
         note = note - w["note"] * accuracy[..., None]
         note = note + common + w["interval"] * leap * (1 + notes.pitch.isnan()[:, None, None])

@@ -29,7 +29,7 @@ class Sound(NamedTuple):
     attack: Tensor  # log odds with no rise at all
 
     def features(self, power: Tensor, floor: Tensor) -> Tensor:
-        """[B, 2, T, PITCHES]: each frame's peaks and their rise, from its power and an earlier one's.
+        """[B, 2, T, PITCHES]: peaks and their rise, from each frame's power and an earlier one's.
 
         Power far under ``floor`` [B, 1, T, 1] counts as silence.
         """
@@ -57,7 +57,7 @@ class Timing(NamedTuple):
     doubt: Tensor  # of the log tempo, at first
 
     def survival(self, age: Tensor, expected: Tensor, doubt: Tensor) -> Tensor:
-        """The probability of lasting ``age`` frames, given those ``expected`` and the tempo's variance."""
+        """The chance of lasting ``age`` frames, given those ``expected`` and the tempo's doubt."""
         early = ((expected + _SHORT) / (age + _SHORT)).log() * (0.3 * (doubt + self.spread)).rsqrt()
         return torch.lerp(early.sigmoid(), (0.25 * early + 0.5).sigmoid(), self.tail)
 
@@ -96,5 +96,6 @@ class FollowerModel(nn.Module):
         )
         sharpening = (offset == 0).float() - 0.8 / 7 * (offset.abs() <= 3)
         sound = Sound(templates.mT.contiguous(), sharpening, self.sound[0].exp(), *self.sound[1:])
-        # The first doubt is not learned: the written tempo may be out by half, whatever it was in training.
+        # The first doubt is not learned: the written tempo may be out by half, whatever it was in
+        # training.
         return sound, Timing(*self.timing.exp(), doubt=self.timing.new_tensor(0.4**2))  # type: ignore[misc]

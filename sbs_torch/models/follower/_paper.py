@@ -1,4 +1,4 @@
-"""The score follower as published: harmonic templates, KL divergence, and its cumulative histogram."""
+"""The score follower as published: harmonic templates, and a histogram of KL divergences."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,7 @@ _OFFSETS, _POSITION_SPREAD, _TEMPO_SPREAD, _FIRST_SPREAD = 9, 0.05, 0.025, 0.15
 
 
 class PaperTracker:
-    """A particle is a position in quarters (k) and the log of its beat interval (b) over the written.
+    """A particle is a position in quarters (k) and its log beat interval (b) over the written.
 
     With ``static``, the likelihood is the tanh of the first three steps throughout.
     """
@@ -126,7 +126,7 @@ class PaperTracker:
 
 
 def _cells(score: Score) -> tuple[np.ndarray, ...]:
-    """The log templates of the distinct cells; and per cell its template, onset and written beat."""
+    """The log templates of the distinct cells; per cell its template, onset and written beat."""
     assert score.onset is not None and score.duration is not None
     first = (score.onset * _CELLS).round().astype(int)
     stop = np.maximum(((score.onset + score.duration) * _CELLS).round().astype(int), first + 1)

@@ -48,8 +48,9 @@ def written_frames(events: Events) -> Tensor:
 class Tracker:
     """A particle is an event, its age in frames, and the mean and variance of the log slowness.
 
-    Each frame it stays or moves to the next event. That choice is drawn from its exact posterior, so a
-    few hundred particles are enough, and a particle waits for as long as no next event is heard.
+    Each frame it stays or moves to the next event. That choice is drawn from its exact posterior,
+    so a few hundred particles are enough, and a particle waits for as long as no next event is
+    heard.
     """
 
     window, hop = WINDOW, HOP_SAMPLES
@@ -158,7 +159,7 @@ class Tracker:
         self._filters = self._spectrum.filters.index_select(0, self._tuning_fit.argmax(1))
 
     def _look_around(self, near: Tensor, sounding: Tensor, speed: Tensor) -> Tensor:
-        """Run a plain HMM over the whole score, and send particles where it is sure and they are not.
+        """Run an HMM over the whole score, and send particles where it is sure and they are not.
 
         Returns how far it agrees with them.
         """

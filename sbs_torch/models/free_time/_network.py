@@ -147,7 +147,7 @@ class FreeTimeNetwork(nn.Module):
     def _transcribe_all(
         self, recordings: Sequence[tuple[Tensor, Tensor | None]], budget: int
     ) -> list[Notes]:
-        """In batches of pieces that are at most ``budget`` frames when padded, or else one piece."""
+        """In batches of at most ``budget`` frames when padded, or else of one piece."""
         found: list[list[tuple[slice, Notes]]] = [[] for _ in recordings]
         for batch in bucketed(_cut(recordings), lambda piece: len(piece.pitch), budget):
             emphasis, marginals, state_pitch, lengths = self._posterior(batch)
@@ -168,7 +168,8 @@ class FreeTimeNetwork(nn.Module):
     ) -> tuple[Tensor, SegmentMarginals, Tensor, Tensor]:
         """Emphasis, marginals, the states' pitches and the lengths.
 
-        Each piece is heard after a silence, since the network has learned that none starts on a note.
+        Each piece is heard after a silence, since the network has learned that none starts on a
+        note.
         """
         pitch = pad(
             pad_sequence([piece.pitch for piece in batch], True), (_LEAD, 0), value=torch.nan

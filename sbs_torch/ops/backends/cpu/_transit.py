@@ -102,7 +102,7 @@ def _split(
     weights: np.ndarray,
     shares: np.ndarray,
 ) -> float:
-    """The flow along an edge is ``weights[i] * linear[i, j] * shares[j]``. Returns their common level."""
+    """An edge's flow is ``weights[i] * linear[i, j] * shares[j]``. Returns their level."""
     top = peak(source)
     for j in range(len(source)):
         depth = top + level - result[j]

@@ -1,0 +1,62 @@
+"""Imports point one way, and the light entry points stay light."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sbs_torch
+
+ROOT = Path(__file__).parents[1]
+BOTTOM = {"_values", "_measures", "_buckets"}
+MAY_IMPORT = {
+    "cli": {"pipelines", "io", *BOTTOM},
+    "pipelines": {"models", "features", "io", *BOTTOM},
+    "models": {"features", "ops", *BOTTOM},
+    "features": BOTTOM,
+    "io": BOTTOM,
+    "ops": set(),
+    "train": {"pipelines", "models", "features", "ops", "io", *BOTTOM},
+    **{name: {"_values"} for name in BOTTOM},
+}
+
+
+def layers_imported(source):
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("sbs_torch.")}
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_one_way(layer):
+    home = ROOT / "train" if layer == "train" else ROOT / "sbs_torch" / layer
+    files = [*home.rglob("*.py"), *home.parent.glob(f"{layer}.py")]
+    assert files
+    for file in files:
+        allowed = {layer, *MAY_IMPORT[layer], *["train"] * (file.match("cli/_train.py"))}
+        assert layers_imported(file.read_text("utf-8")) <= allowed, file
+
+
+def test_the_kernels_load_nothing_heavy():
+    heavy = "lightning", "hydra", "triton", "numba", "soundfile", "av", "mido", "music21"
+    program = f"import sys, sbs_torch.ops; print([name for name in {heavy} if name in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+def test_every_public_name_resolves():
+    for name in sbs_torch.__all__:
+        assert getattr(sbs_torch, name).__name__ == name
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
