@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbs_torch._values import HOP, InputError
 from sbs_torch.features._framing import neighbours, running_max
 from sbs_torch.models.dynamics._aligner import Placement, running_median
 from sbs_torch.models.dynamics._expression import fit_expression
+from sbs_torch.models.dynamics._left_to_right import best_starts
 from sbs_torch.models.dynamics._paper import DynamicsModel
 
 COLUMNS = (
@@ -49,14 +51,19 @@ def measured(pitch: Tensor, score: Tensor, placed: Placement, by_sound: bool) ->
     key = score[sung] + running_median(level - score[sung], 4)
     slip = ((level - key) / 12).round() * (((level - key).abs() - 12).abs() < 1.5)
     level = level - 12 * slip
-    fit, parts = fit_expression(100 * _without_slips(pitch, first, level), first, stop, 100 * level)
+    clean = _without_slips(pitch, first, level)
 
-    leap = fit.interval.abs()
     # Where words are sung a note starts with its vowel, and the glide lies in the consonant before
     # it. In a passage with no consonants, the start of the glide is all there is.
     unbroken = running_max(pitch.isnan().float(), 8)[first] == 0
     wordless = neighbours(unbroken.float(), 5, math.nan).nanmean(1) > 0.8
-    onset = torch.where(unbroken & wordless & (leap > 70) & (not by_sound), fit.start, first)
+    glides = unbroken & wordless & (level.diff(prepend=level[:1]).abs() > 0.6) & (not by_sound)
+    if glides.any():
+        touching = stop[:-1] == first[1:]
+        first = _crossings(clean, first, level, glides)
+        stop = torch.cat([first[1:].where(touching, stop[:-1].minimum(first[1:])), stop[-1:]])
+    fit, parts = fit_expression(100 * clean, first, stop, 100 * level)
+    leap, onset = fit.interval.abs(), torch.where(glides, fit.start, first)
     legato = fit.scoop.isnan()
     joined = torch.where(legato.roll(-1), onset.roll(-1), stop.double())
     offset = joined.where(stop >= first.roll(-1), stop.double().minimum(joined))
@@ -105,7 +112,7 @@ def published(model: DynamicsModel, pitch: Tensor, score: Tensor) -> Alignment:
         "pitch": torch.stack([pitch[begin + a : begin + b].nanmedian() for a, b in spans]),
     }
     frames = {
-        name: torch.nn.functional.pad(part, (begin, len(pitch) - end), value=math.nan)
+        name: pad(part, (begin, len(pitch) - end), value=math.nan)
         for name, part in (
             ("step", level[note]),
             ("transition", smooth[0] / 100 + written[0] - level[note]),
@@ -160,6 +167,18 @@ def _agreement(sung: np.ndarray, score: np.ndarray, frames: dict[str, np.ndarray
         return float(covered * (len(score) == 1))
     # A run of skips, as of a verse left out, counts as one or two errors however long it is.
     return float(covered * right.sum() / np.diff(known).clip(max=3).sum())
+
+
+def _crossings(pitch: Tensor, first: Tensor, level: Tensor, movable: Tensor) -> Tensor:
+    """The notes' first frames, with the ``movable`` ones where the F0 passes from level to level."""
+    signal, voiced, levels = (x.double()[None] for x in (pitch.nan_to_num(), ~pitch.isnan(), level))
+    frames, notes = (first.new_tensor([len(x)]) for x in (pitch, first))
+    shortest = min(int(first.diff(append=frames).min()), 6)
+    found = best_starts(signal, voiced, levels, frames, notes, first[None], 30, shortest)
+    moved = found[0].where(movable, first)
+    apart = moved.diff() > 3
+    moved = moved.where(pad(apart, (1, 0), value=True) & pad(apart, (0, 1), value=True), first)
+    return moved if (moved.diff() > 0).all() else first
 
 
 def _without_slips(pitch: Tensor, first: Tensor, level: Tensor) -> Tensor:
