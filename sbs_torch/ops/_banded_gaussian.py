@@ -20,7 +20,7 @@ class BandedGaussian:
             ignored. An item whose P is not positive definite has a log partition of NaN.
         linear: h, [B, T] or [T].
         lengths: [B] frames, from 1 to T. What lies past them is ignored.
-        backend: "auto", "reference" or "cpu".
+        backend: "auto", "reference", "cpu" or "cuda".
 
     >>> precision = torch.tensor([[[2.0, 0.0], [2.0, -1.0]]])
     >>> BandedGaussian(precision, torch.tensor([3.0, 0.0])).mean()

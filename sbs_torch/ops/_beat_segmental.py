@@ -49,7 +49,7 @@ class BeatSegmental(Structure[GridPath]):
         frame_weight: [B, T], not negative, with no gradient. Frames of weight 0 are passed over,
             and a cell that has only those scores 0.
         reduction: whether a cell takes the weighted "mean" or "sum" of its frames' scores.
-        backend: "auto", "reference" or "cpu".
+        backend: "auto", "reference", "cpu" or "cuda".
 
     >>> emission = torch.tensor([[[0.0, -9.0]] * 3 + [[-9.0, 0.0]]])
     >>> grid = torch.tensor([0, 2, 4])

@@ -44,7 +44,7 @@ class HMM(Structure[StatePath]):
             ``Banded``, the same with the band's width W last, at O(K·W) per frame.
         initial: [K] or [B, K]; zero if omitted.
         lengths: [B] frames, from 1 to T. What lies past them is ignored.
-        backend: "auto", "reference" or "cpu".
+        backend: "auto", "reference", "cpu" or "cuda".
 
     >>> emission = torch.tensor([[[0.0, -9.0], [-9.0, 0.0]]])
     >>> HMM(emission, torch.zeros(2, 2)).viterbi().states

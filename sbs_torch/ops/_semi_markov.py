@@ -46,7 +46,7 @@ class SemiMarkov(Structure[Segmentation]):
         start, end: [B, T, K], added for the first and for the last frame of each segment.
         tail: [K] or [B, K]. With it a segment may outlast D, at the last row of ``duration`` plus
             ``tail`` for each further frame.
-        backend: "auto", "reference" or "cpu".
+        backend: "auto", "reference", "cpu" or "cuda".
 
     >>> only_pairs = torch.tensor([[-torch.inf], [0.0]])
     >>> SemiMarkov(torch.zeros(1, 4, 1), only_pairs, torch.zeros(1, 1)).viterbi().starts
