@@ -11,19 +11,22 @@ import numpy as np
 from sbs_torch._values import Beats, Notes
 from sbs_torch.io._bars import Bar, BarGrid
 from sbs_torch.io._files import atomic_path, printable
-from sbs_torch.io._notation import Span, key_signature, note_values, quantise, spell, with_rests
+from sbs_torch.io._notation import clef_for, key_signature, note_values, spellings, with_rests
+from sbs_torch.io._rhythm import Span, quantise
 
 if TYPE_CHECKING:
     from music21 import stream
 
+_NO_BEATS = Beats(np.array([0, 0.5]), np.array([1, 2]))  # 120 BPM, as in the MIDI file
 
-def write_musicxml(path: Path, parts: Mapping[str, Notes], beats: Beats, title: str) -> None:
+
+def write_musicxml(path: Path, parts: Mapping[str, Notes], beats: Beats | None, title: str) -> None:
     """Write a staff for each part, from the bar of the first note to that of the last."""
-    from music21 import instrument, metadata, stream, tempo
+    from music21 import instrument, layout, metadata, stream, tempo
     from music21.musicxml.m21ToXml import ScoreExporter
 
-    grid = BarGrid(beats)
-    voices = {name: quantise(notes, grid) for name, notes in parts.items()}
+    grid = BarGrid(beats or _NO_BEATS)
+    voices = dict(zip(parts, quantise(list(parts.values()), grid), strict=True))
     spans = [span for voice in voices.values() for span in voice]
     if spans:
         first = min(span.start for span in spans) // 4
@@ -36,7 +39,7 @@ def write_musicxml(path: Path, parts: Mapping[str, Notes], beats: Beats, title: 
     score = stream.Score()
     score.metadata = metadata.Metadata(title=printable(title))
     for number, (name, voice) in enumerate(voices.items(), 1):
-        part = _part(voice, bars, first, sharps)
+        part = _part(voice, bars, first, sharps, clef_for(name, voice))
         singer = instrument.Vocalist()
         singer.partId, singer.instrumentId = f"P{number}", f"I{number}"  # otherwise random
         singer.partName = singer.partAbbreviation = printable(name)
@@ -47,6 +50,8 @@ def write_musicxml(path: Path, parts: Mapping[str, Notes], beats: Beats, title: 
             mark.placement = "above"  # type: ignore[assignment]
             opening.insert(0, mark)
         score.insert(0, part)
+    if len(voices) > 1:
+        score.insert(0, layout.StaffGroup(list(score.parts), symbol="bracket", barTogether=False))
 
     exporter = ScoreExporter(score, makeNotation=False)
     root = exporter.parse()
@@ -59,17 +64,18 @@ def write_musicxml(path: Path, parts: Mapping[str, Notes], beats: Beats, title: 
         temporary.write_bytes(exporter.asBytes(noCopy=True))
 
 
-def _part(voice: Sequence[Span], bars: Sequence[Bar], first: int, sharps: int) -> stream.Part:
+def _part(
+    voice: Sequence[Span], bars: Sequence[Bar], first: int, sharps: int, sign: str
+) -> stream.Part:
     from music21 import bar as barlines
     from music21 import clef, key, meter, stream
 
     part = stream.Part()
+    spelled = spellings(voice, sharps)
     pickup = first - bars[0].start
     for index, bar in enumerate(bars):
         measure = stream.Measure(number=index + (pickup == 0))
         if index == 0:
-            middle = np.median([span.midi for span in voice if span.midi is not None] or [60])
-            sign = "treble" if middle >= 62 else "treble8vb" if middle >= 54 else "bass"
             measure.clef = clef.clefFromString(sign)
             measure.keySignature = key.KeySignature(sharps)
             if pickup:
@@ -77,7 +83,7 @@ def _part(voice: Sequence[Span], bars: Sequence[Bar], first: int, sharps: int) -
                 measure.showNumber = stream.enums.ShowNumber.NEVER
         if index == 0 or bar.length != bars[index - 1].length:
             measure.timeSignature = meter.TimeSignature(f"{bar.length}/4")
-        _fill(measure, voice, bar, max(first, bar.start), sharps)
+        _fill(measure, voice, bar, max(first, bar.start), spelled)
         part.append(measure)
     measure.rightBarline = barlines.Barline("final")
     part.makeAccidentals(inPlace=True, cautionaryNotImmediateRepeat=False)
@@ -86,7 +92,11 @@ def _part(voice: Sequence[Span], bars: Sequence[Bar], first: int, sharps: int) -
 
 
 def _fill(
-    measure: stream.Measure, voice: Sequence[Span], bar: Bar, first: int, sharps: int
+    measure: stream.Measure,
+    voice: Sequence[Span],
+    bar: Bar,
+    first: int,
+    spelled: Mapping[Span, tuple[str, int, int]],
 ) -> None:
     from music21 import note, pitch, tie
 
@@ -100,7 +110,7 @@ def _fill(
             if span.midi is None:
                 measure.append(note.Rest(quarterLength=value / 4, fullMeasure=False))
             else:
-                letter, alteration, octave = spell(span.midi, sharps)
+                letter, alteration, octave = spelled[span]
                 head = pitch.Pitch(letter + {-1: "-", 0: "", 1: "#"}[alteration], octave=octave)
                 symbol = note.Note(head, quarterLength=value / 4)
                 tied_from, tied_on = now > span.start, now + value < span.end

@@ -1,44 +1,19 @@
-"""The choices of a copyist: rhythm on the sixteenth grid, key signature and spelling."""
+"""The choices of a copyist: note values, clef, key signature and spelling."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from itertools import groupby
 
 import numpy as np
 
-from sbs_torch._values import Notes
-from sbs_torch.io._bars import BarGrid
+from sbs_torch.io._rhythm import Span
 
 _VALUES = (16, 12, 8, 6, 4, 3, 2, 1)  # the lengths, in sixteenths, that one symbol can show
-
-
-class Span(NamedTuple):
-    """A note, or a rest if ``midi`` is None, in sixteenths from the first beat."""
-
-    start: int
-    end: int
-    midi: int | None
-
-
-def quantise(notes: Notes, grid: BarGrid) -> list[Span]:
-    """One voice on the sixteenth grid. Of two notes that share a sixteenth, the longer stays."""
-    spans: list[Span] = []
-    last_on = last_off = 0.0
-    times = 4 * grid.quarter(notes.onset), 4 * grid.quarter(notes.offset)
-    for on, off, midi in zip(*times, notes.midi, strict=True):
-        start, end = round(on), round(off)
-        if spans and start <= spans[-1].start:
-            if end > spans[-1].start + 1:
-                start = spans[-1].start + 1
-            elif off - on > last_off - last_on:
-                start = spans.pop().start
-            else:
-                continue
-        # A gap of less than a sixteenth is a consonant or a breath, not a rest.
-        if spans and (spans[-1].end > start or (on - last_off < 0.9 and start - spans[-1].end < 2)):
-            spans[-1] = spans[-1]._replace(end=start)
-        spans.append(Span(start, max(end, start + 1), int(midi)))
-        last_on, last_off = on, off
-    return spans
+_CLEFS = {
+    **dict.fromkeys(("soprano", "mezzo", "alto"), "treble"),
+    **{"tenor": "treble8vb", "baritone": "bass", "bass": "bass"},
+}
+_SCALE = [0, 2, 4, 5, 7, 9, 11]
+_CADENCE = 0.04  # the share of the time on accidentals that ending on the tonic makes up for
 
 
 def with_rests(spans: Sequence[Span], start: int, end: int) -> Iterator[Span]:
@@ -66,7 +41,7 @@ def _is_readable(start: int, value: int, end: int, bar: int, rest: bool) -> bool
     if stop > end or (stop < end and stop % 4):
         return value == 1
     if start % 4 + value <= 4:
-        return True
+        return not (rest and start % 4 == 1 and value > 1)
     hides_middle = bar == 16 and 0 < start < 8 < stop
     if rest:
         return start % 8 == 0 and value % 8 == 0
@@ -75,27 +50,56 @@ def _is_readable(start: int, value: int, end: int, bar: int, rest: bool) -> bool
     return start % 4 == 2 and value in (4, 6) and not hides_middle
 
 
+def clef_for(name: str, voice: Sequence[Span]) -> str:
+    """The clef that a choir's part is used to, or else the one that suits the range."""
+    middle = np.median([span.midi for span in voice if span.midi is not None] or [60])
+    by_range = "treble" if middle >= 62 else "treble8vb" if middle >= 54 else "bass"
+    return _CLEFS.get(name.casefold().rstrip("0123456789 _"), by_range)
+
+
 def key_signature(spans: Sequence[Span]) -> int:
-    """Sharps (flats if negative) that leave the least time on accidentals.
+    """Sharps (flats if negative) that leave little time on accidentals and suit the last bass note.
 
     Ties go to the key whose major or minor tonic triad sounds longest, then to the plainest.
     """
-    weight = np.zeros(12)
-    for span in spans:
-        if span.midi is not None:
-            weight[span.midi % 12] += span.end - span.start
+    weight, last = np.zeros(12), np.zeros(12)
+    notes = [
+        (span.end, span.end - span.start, span.midi) for span in spans if span.midi is not None
+    ]
+    for _, length, midi in notes:
+        weight[midi % 12] += length
+    if notes:
+        close = max(end for end, _, _ in notes) - 4
+        last[min(midi for end, _, midi in notes if end > close) % 12] = _CADENCE * weight.sum()
 
     def merit(sharps: int) -> tuple[float, float, int]:
         degrees = np.roll(weight, -7 * sharps)
         triad = max(degrees[[0, 4, 7]].sum(), degrees[[9, 0, 4]].sum())
-        return degrees[[0, 2, 4, 5, 7, 9, 11]].sum(), triad, -abs(sharps)
+        cadence = np.roll(last, -7 * sharps)[[0, 9]].sum()
+        return degrees[_SCALE].sum() + cadence, triad, -abs(sharps)
 
     return max(range(-6, 7), key=merit)
 
 
-def spell(midi: int, sharps: int) -> tuple[str, int, int]:
-    """Letter, alteration and octave: the spelling nearest the key on the line of fifths."""
-    lowest = min(max(sharps - 3, -8), 1)  # counted from C; the limits rule out double accidentals
+def spell(midi: int, sharps: int, neighbours: Sequence[int] = ()) -> tuple[str, int, int]:
+    """Letter, alteration and octave: the spelling nearest the key on the line of fifths.
+
+    Where two are about as near, as D♯ and E♭ are to C major, the first of ``neighbours`` that is a
+    semitone away gets another letter: D♯ goes to E, and E♭ to D.
+    """
+    step = next((other - midi for other in neighbours if abs(other - midi) == 1), 0)
+    # Counted from C; the limits rule out double accidentals.
+    lowest = min(max(sharps - 3 + step, -8), 1)
     fifths = (7 * midi - lowest) % 12 + lowest
     alteration, letter = divmod(fifths + 1, 7)
     return "FCGDAEB"[letter], alteration, (midi - alteration) // 12 - 1
+
+
+def spellings(voice: Sequence[Span], sharps: int) -> dict[Span, tuple[str, int, int]]:
+    """Each note spelled by where the line goes next, or else by where it came from."""
+    runs = [(midi, list(run)) for midi, run in groupby(voice, lambda s: s.midi) if midi is not None]
+    spelled = {}
+    for index, (midi, run) in enumerate(runs):
+        beside = [runs[i][0] for i in (index + 1, index - 1) if 0 <= i < len(runs)]
+        spelled.update(dict.fromkeys(run, spell(midi, sharps, beside)))
+    return spelled

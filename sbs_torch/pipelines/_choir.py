@@ -16,11 +16,8 @@ from sbs_torch.features._stream import at_analysis_rate
 from sbs_torch.features._subharmonic import onset_strength
 from sbs_torch.io._audio import stream_audio
 from sbs_torch.io._files import Recording, require_file
-from sbs_torch.io._midi import write_midi
-from sbs_torch.io._musicxml import write_musicxml
 from sbs_torch.io._output_folder import OutputFolder
-from sbs_torch.io._parts_plot import plot_parts
-from sbs_torch.io._tables import read_beats, write_table
+from sbs_torch.io._tables import read_beats
 from sbs_torch.models.choir import ChoirNetwork, PaperChoir
 from sbs_torch.models.choir._decode import ChordDecoder
 from sbs_torch.models.choir._lines import Lines, as_solo, follow_lines
@@ -28,6 +25,7 @@ from sbs_torch.models.choir._parts import parse_parts
 from sbs_torch.pipelines._batch import Report
 from sbs_torch.pipelines._choir_priors import load_priors
 from sbs_torch.pipelines._networks import load_model, model_file
+from sbs_torch.pipelines._outputs import choir_names, write_choir
 from sbs_torch.pipelines._sources import Grid, grid_for, open_device, read_source
 
 Audio = str | os.PathLike[str] | np.ndarray | Tensor
@@ -54,6 +52,7 @@ class Separator:
         device: str | torch.device = "cpu",
     ) -> None:
         self._device, self._parts = open_device(device), parse_parts(parts)
+        self.names = [part.name for part in self._parts]
         tables = load_priors(None if priors is None else Path(priors))
         self._decoder = ChordDecoder(tables, self._parts).to(self._device)
         self._model: Any
@@ -83,7 +82,7 @@ class Separator:
             else:
                 chunks = [self._waveform(source, sample_rate).cpu().numpy()]
             lines = follow_lines(chunks, self._model, self._decoder)
-        lines, names = as_solo(lines, self._parts), [part.name for part in self._parts]
+        lines, names = as_solo(lines, self._parts), self.names
         notes = {name: lines.notes(index) for index, name in enumerate(names)}
         if beats is not None and not isinstance(beats, Beats):
             frames = round(len(lines.pitch) * lines.hop / HOP)
@@ -142,21 +141,15 @@ def choir_to_folder(
     beats: Path | str | None = None,
     bpm: float | None = None,
 ) -> Report:
-    """Write ``X.parts.csv`` and ``X.mid``, and ``X.musicxml`` if there are beats."""
+    """Write ``X.parts.csv``, ``X.mid``, the ``extras``, and with beats ``X.musicxml``."""
     require_file(recording.path)
-    folder.check(f"{recording.name}.parts.csv", f"{recording.name}.mid")
     grid = grid_for(recording.path, beats, bpm)
+    if grid is not None:
+        extras = {*extras, "musicxml"}
+    folder.check(*choir_names(recording.name, separator.names, extras))
     result = separator(recording.path, "auto" if grid is None and "musicxml" in extras else grid)
-    columns = {"time": result.time, **{name: hz.round(2) for name, hz in result.frequency.items()}}
-    writers = {
-        ".parts.csv": lambda path: write_table(path, columns),
-        ".mid": lambda path: write_midi(path, result.notes, result.beats),
-    }
-    if (bars := result.beats) is not None:
-        writers[".musicxml"] = lambda path: write_musicxml(path, result.notes, bars, recording.name)
-    if "plot" in extras:
-        writers[".parts.png"] = lambda path: plot_parts(path, result.notes, bars, recording.name)
+    if result.beats is not None:
+        extras = {*extras, "musicxml"}
+    files = write_choir(folder, recording.name, result, extras)
     found = grid if beats is None and isinstance(grid, Path) else None
-    return Report(
-        sum(map(len, result.notes.values())), folder.write_all(recording.name, writers), found
-    )
+    return Report(sum(map(len, result.notes.values())), files, found)

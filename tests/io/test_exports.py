@@ -10,8 +10,9 @@ from sbs_torch._values import Beats, Notes, PitchTrack
 from sbs_torch.io._bars import BarGrid
 from sbs_torch.io._midi import write_midi
 from sbs_torch.io._musicxml import write_musicxml
-from sbs_torch.io._notation import Span, note_values, quantise, spell
+from sbs_torch.io._notation import note_values, spell
 from sbs_torch.io._plots import plot_transcription
+from sbs_torch.io._rhythm import Span, quantise
 
 
 def notes(*rows):
@@ -108,7 +109,8 @@ def test_notation_of_silence_is_an_empty_bar(tmp_path):
 
 def test_notes_that_share_a_sixteenth_stay_one_voice():
     melody = notes((0, 0.02, 59), (0.02, 0.1, 60), (0.5, 0.55, 61), (0.55, 1, 62))
-    assert quantise(melody, BarGrid(steady(8))) == [Span(0, 1, 60), Span(4, 5, 61), Span(5, 8, 62)]
+    (voice,) = quantise([melody], BarGrid(steady(8)))
+    assert voice == [Span(0, 2, 60), Span(4, 5, 61), Span(5, 8, 62)]
 
 
 @given(st.integers(0, 15), st.integers(1, 16), st.booleans())
