@@ -10,7 +10,7 @@ import numpy as np
 
 from sbs_torch._values import Beats, Notes
 from sbs_torch.io._bars import BarGrid
-from sbs_torch.io._files import atomic_path
+from sbs_torch.io._files import atomic_path, printable
 
 _TICKS = 960  # to a quarter note
 _FREE_PERIOD = 0.5  # seconds to a quarter note where there are no beats
@@ -50,7 +50,7 @@ def write_midi(path: Path, parts: Mapping[str, Notes], beats: Beats | None) -> N
     file.tracks.append(_track(conductor))
     for (name, notes), channel in zip(parts.items(), cycle(_CHANNELS)):
         events = [
-            (0, mido.MetaMessage("track_name", name=name)),
+            (0, mido.MetaMessage("track_name", name=printable(name))),
             (0, mido.Message("program_change", channel=channel, program=_VOICE_OOHS)),
             *_note_events(to_ticks(notes.onset), to_ticks(notes.offset), notes.midi, channel),
         ]

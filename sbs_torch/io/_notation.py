@@ -9,8 +9,12 @@ from sbs_torch.io._rhythm import Span
 
 _VALUES = (16, 12, 8, 6, 4, 3, 2, 1)  # the lengths, in sixteenths, that one symbol can show
 _CLEFS = {
-    **dict.fromkeys(("soprano", "mezzo", "alto"), "treble"),
-    **{"tenor": "treble8vb", "baritone": "bass", "bass": "bass"},
+    "soprano": "treble",
+    "mezzo": "treble",
+    "alto": "treble",
+    "tenor": "treble8vb",
+    "baritone": "bass",
+    "bass": "bass",
 }
 _SCALE = [0, 2, 4, 5, 7, 9, 11]
 _CADENCE = 0.04  # the share of the time on accidentals that ending on the tonic makes up for
@@ -41,7 +45,7 @@ def _is_readable(start: int, value: int, end: int, bar: int, rest: bool) -> bool
     if stop > end or (stop < end and stop % 4):
         return value == 1
     if start % 4 + value <= 4:
-        return not (rest and start % 4 == 1 and value > 1)
+        return True
     hides_middle = bar == 16 and 0 < start < 8 < stop
     if rest:
         return start % 8 == 0 and value % 8 == 0
@@ -88,6 +92,8 @@ def spell(midi: int, sharps: int, neighbours: Sequence[int] = ()) -> tuple[str, 
     semitone away gets another letter: D♯ goes to E, and E♭ to D.
     """
     step = next((other - midi for other in neighbours if abs(other - midi) == 1), 0)
+    if step < 0 and (7 * midi - sharps) % 12 == 8 and set(neighbours) != {midi - 1}:
+        step = 0  # the minor key's leading note, unless it only decorates the note below
     # Counted from C; the limits rule out double accidentals.
     lowest = min(max(sharps - 3 + step, -8), 1)
     fifths = (7 * midi - lowest) % 12 + lowest

@@ -38,9 +38,8 @@ def quantise(parts: Sequence[Notes], grid: BarGrid) -> list[list[Span]]:
     starts = np.zeros(len(times), np.int64)
     for chord, place in zip(chords, _places(chords, times, looseness), strict=True):
         starts[list(chord.values())] = place
-    tidy = _looseness(np.concatenate([times, *offsets])) > 0
     voices = zip(parts, onsets, offsets, np.split(starts, np.cumsum(counts)[:-1]), strict=True)
-    return [_voice(notes.midi, on, off, start, tidy) for notes, on, off, start in voices]
+    return [_voice(notes.midi, on, off, start) for notes, on, off, start in voices]
 
 
 def _looseness(times: np.ndarray) -> float:
@@ -76,7 +75,7 @@ def _places(chords: list[dict[int, int]], times: np.ndarray, looseness: float) -
         step = options[i] - options[i - 1, :, None]
         memory = looseness * np.exp((time[i - 1] - time[i]) / 8)
         move = memory * (lag[i] - lag[i - 1, :, None]) ** 2 / 2 + np.where(step < 0, np.inf, 0)
-        if chords[i].keys() & chords[i - 1].keys():
+        if chords[i].keys() & chords[i - 1].keys() and time[i] - time[i - 1] >= 0.5:
             move += looseness * _CRUSH * (step == 0)
         total = cost[i - 1, :, None] + move
         back[i], cost[i] = total.argmin(0), cost[i] + total.min(0)
@@ -87,7 +86,7 @@ def _places(chords: list[dict[int, int]], times: np.ndarray, looseness: float) -
 
 
 def _voice(
-    midi: np.ndarray, onset: np.ndarray, offset: np.ndarray, starts: np.ndarray, tidy: bool
+    midi: np.ndarray, onset: np.ndarray, offset: np.ndarray, starts: np.ndarray
 ) -> list[Span]:
     """Of two notes that share a sixteenth, the longer stays."""
     kept: list[tuple[int, int]] = []
@@ -103,12 +102,11 @@ def _voice(
         kept.append((note, start))
     spans = []
     for index, (note, start) in enumerate(kept, 1):
-        end = _plain_end(start, offset[note]) if tidy else max(round(offset[note]), start + 1)
+        end = _plain_end(start, offset[note])
         if index < len(kept):
             after, limit = kept[index]
             # A short gap is a consonant or a breath, not a rest.
-            breath = onset[after] - offset[note] < (1.5 if tidy else 0.5)
-            if end > limit or breath or (tidy and limit - end < 2):
+            if limit - end < 2 or onset[after] - offset[note] < 1.5:
                 end = limit
         spans.append(Span(start, end, int(midi[note])))
     return spans

@@ -10,7 +10,7 @@ from sbs_torch._values import Beats, Notes, PitchTrack
 from sbs_torch.io._bars import BarGrid
 from sbs_torch.io._midi import write_midi
 from sbs_torch.io._musicxml import write_musicxml
-from sbs_torch.io._notation import note_values, spell
+from sbs_torch.io._notation import clef_for, key_signature, note_values, spell, spellings
 from sbs_torch.io._plots import plot_transcription
 from sbs_torch.io._rhythm import Span, quantise
 
@@ -97,7 +97,10 @@ def test_notation_reads_back_as_the_notes_through_changes_of_metre(tmp_path, see
     for note in voice.flatten().notes:
         start = read.pop()[0] if note.tie and note.tie.type != "start" else 4 * note.offset
         read.append([start, 4 * (note.offset + note.quarterLength), note.pitch.midi])
-    assert read == rows.tolist()
+    read, held = np.array(read), np.r_[rows[1:, 0] == rows[:-1, 1], False]
+    np.testing.assert_array_equal(read[:, [0, 2]], rows[:, [0, 2]])
+    np.testing.assert_array_equal(read[held, 1], rows[held, 1])
+    np.testing.assert_allclose(read[:, 1], rows[:, 1], atol=3)
     assert tacet.highestTime == voice.highestTime
 
 
@@ -135,3 +138,51 @@ def test_a_long_plot_wraps_into_rows_and_silence_still_draws(tmp_path):
     short, long = (matplotlib.image.imread(tmp_path / name) for name in ("a.png", "b.png"))
     assert long.shape[0] > 1.5 * short.shape[0]
     assert (long[..., 2] - long[..., 0] > 0.4).sum() > (short[..., 2] - short[..., 0] > 0.4).sum()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ragged_choir_that_drags_is_written_as_it_was_meant(seed):
+    random = np.random.default_rng(seed)
+    edges = np.r_[0, np.tile([4, 2, 2, 8], 4).cumsum()]
+    parts = []
+    for pitch in (72, 64, 55, 48):
+        sung = (edges + np.linspace(0.2, 0.7, 17) + random.uniform(-0.3, 0.3, 17)) / 8
+        parts.append(notes(*np.c_[sung[:-1], sung[1:] - 0.1, np.full(16, pitch)]))
+    for voice in quantise(parts, BarGrid(steady(20))):
+        assert [span.start for span in voice] + [voice[-1].end] == edges.tolist()
+
+
+@given(st.lists(st.lists(st.floats(0.01, 1.5), min_size=2, max_size=16), min_size=1, max_size=3))
+def test_any_rhythm_becomes_single_voices_without_sixteenth_rests(lengths):
+    times = [np.cumsum(part[: len(part) // 2 * 2]).reshape(-1, 2) for part in lengths]
+    parts = [notes(*np.c_[time, np.arange(len(time))]) for time in times]
+    for voice, time in zip(quantise(parts, BarGrid(steady(8))), times, strict=True):
+        start, end, index = np.array(voice).T
+        gaps = start[1:] - end[:-1]
+        assert (end > start).all()
+        assert ((gaps == 0) | (gaps >= 2)).all()
+        assert (abs(start - 8 * time[index, 0]) <= 4).all()
+
+
+@pytest.mark.parametrize(
+    ("line", "sharps", "written"),
+    [
+        ((62, 63, 64), 0, "D#"),
+        ((64, 63, 62), 0, "Eb"),
+        ((67, 68, 67), 0, "Ab"),
+        ((62, 61, 62), -2, "C#"),
+        ((65, 66, 62), -2, "F#"),
+    ],
+)
+def test_a_chromatic_note_is_spelled_by_where_it_goes(line, sharps, written):
+    voice = [Span(i, i + 1, midi) for i, midi in enumerate(line)]
+    letter, alteration, _ = spellings(voice, sharps)[voice[1]]
+    assert letter + {1: "#", -1: "b"}[alteration] == written
+
+
+def test_a_low_alto_keeps_the_treble_clef_and_the_last_note_settles_a_close_key():
+    assert clef_for("alto 2", [Span(0, 4, 57)]) == "treble"
+    line = [*[60, 62, 64, 67, 69, 71] * 6, 66, 66, 65]
+    for last, sharps in ((60, 0), (67, 1)):
+        spans = [Span(4 * i, 4 * i + 4, midi) for i, midi in enumerate([*line, last])]
+        assert key_signature(spans) == sharps
