@@ -14,7 +14,7 @@ from sbs_torch.ops import HMM
 REST = PITCHES
 _CHORDS, _SPARE_PITCHES = 40, 4
 _WEIGHTS = {"parts": 1.0, "sung": 0.5, "harmony": 0.15, "change": 5.0, "interval": 0.7, "rest": 6.0}
-_ALONE = {"sung": 1.0, "harmony": 0.3, "range": 0.5, "silent": 1.0, "unison": 1.5, "crossing": 3.0}
+_ALONE = {"sung": 1.0, "harmony": 0.3, "range": 0.5, "silent": 1.5, "unison": 1.5, "crossing": 3.0}
 
 
 class ChordDecoder(nn.Module):
