@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sbs_torch._values import InputError
 from sbs_torch.cli._console import count, print_line, print_warning, run_with_progress
 from sbs_torch.cli._options import Debug, Device, Seed, Tracker
 from sbs_torch.io._files import AUDIO_SUFFIXES, Recording, find_inputs, table_suffixes
@@ -49,6 +50,8 @@ def adapt(
     """
     recordings = find_inputs(inputs, AUDIO_SUFFIXES, table_suffixes("f0"))
     check_replaceable(output)
+    if output.resolve() == Path(model).resolve():
+        raise InputError(f"{output}: is an input and will not be overwritten; choose another name")
     if output.suffix.lower() != ".json":
         raise typer.BadParameter("name a .json file", param_hint="--output")
 

@@ -1,8 +1,10 @@
 """The table of commands, and the last stop for errors."""
 
 import gc
+import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Annotated
 
@@ -11,7 +13,10 @@ import typer
 from sbs_torch._values import InputError
 from sbs_torch.cli._console import print_error
 from sbs_torch.cli._options import Debug
+from sbs_torch.cli._table_flags import with_table_flags
 from sbs_torch.pipelines._batch import describe
+
+_INTERRUPTED = 130
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -33,7 +38,8 @@ for name in (
     "evaluate",
     "demo",
 ):
-    app.command()(getattr(import_module(f"sbs_torch.cli._{name}"), name))
+    command = getattr(import_module(f"sbs_torch.cli._{name}"), name)
+    app.command()(command if name in ("profile", "train", "demo") else with_table_flags(command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -60,11 +66,18 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run ``sbs`` and exit: 0 on success, 1 if an input failed, 2 for a wrong command line."""
-    if arguments is None:
+    own_process = arguments is None
+    if own_process:
         gc.set_threshold(200_000)  # collecting during the imports costs half a second
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         app(arguments, prog_name="sbs")
+    except SystemExit as stop:
+        if own_process and stop.code == _INTERRUPTED:
+            with suppress(OSError):
+                sys.stdout.flush()
+            os._exit(_INTERRUPTED)  # workers write nothing, so their work need not be waited for
+        raise
     except Exception as error:
         if "--debug" in arguments:
             raise

@@ -54,7 +54,7 @@ def choir(
     """
     extras, grid = parse_formats(formats, plot), parse_grid(beats, bpm)
     recordings = find_inputs(inputs, AUDIO_SUFFIXES)
-    folder = OutputFolder(output, [recording.path for recording in recordings])
+    folder = OutputFolder(output, [recording.path for recording in recordings], choir=True)
 
     from sbs_torch.pipelines._choir import Separator, choir_to_folder
 

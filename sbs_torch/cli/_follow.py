@@ -93,7 +93,7 @@ def follow(
         return f"{reached} {written.name}" + (f" -> {listed(files)}" if files else "")
 
     def job(recording: Recording) -> str:
-        written, blocks = score_for(recording.path, score), stream_audio(recording.path)
+        blocks, written = stream_audio(recording.path), score_for(recording.path, score)
         first, own_rate = next(blocks)
         samples = chain([first], (block for block, _ in blocks))
         small = (block[at : at + 2**14] for block in samples for at in range(0, len(block), 2**14))

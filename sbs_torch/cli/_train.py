@@ -1,9 +1,12 @@
 """``sbs train``"""
 
+import os
+import re
 from typing import Annotated
 
 import typer
 
+from sbs_torch._values import InputError
 from sbs_torch.cli._options import Debug
 
 
@@ -26,6 +29,31 @@ def train(
 
     Example: sbs train -m experiment=grid data.root=data model.width=16,32
     """
+    from hydra.errors import HydraException
+
     from sbs_torch.train._main import main
 
-    main([*overrides, *["--multirun"] * multirun, *["--cfg", "job"] * show])
+    added = "HYDRA_FULL_ERROR" not in os.environ
+    os.environ.setdefault("HYDRA_FULL_ERROR", "1")  # so that Hydra raises, and prints nothing
+    try:
+        main([*overrides, *["--multirun"] * multirun, *["--cfg", "job"] * show])
+    except HydraException as error:
+        raise InputError(_explain(error)) from error
+    finally:
+        if added:
+            del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _explain(error: Exception) -> str:
+    """Hydra's complaint in one line, without its advice to add the mistyped key."""
+    text = str(error)
+    if (missing := re.search(r"Could not find '(\w+)/(.*)'", text)) is not None:
+        choices = ", ".join(getattr(error, "options", None) or [])
+        return f"there is no {missing[1]} {missing[2]!r}" + f"; choose from {choices}" * bool(
+            choices
+        )
+    if (key := re.search(r"Could not override '(.*?)'", text)) is not None:
+        return f"there is no setting {key[1]!r}; --show lists those of an experiment"
+    if (override := getattr(error, "override", None)) is not None:
+        return f"{override!r} is not of the form KEY=VALUE; quote a value that has special signs"
+    return text

@@ -1,5 +1,6 @@
 """Audio files: libsndfile where it can, FFmpeg (through PyAV) for MP3, m4a and video."""
 
+import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,11 +9,13 @@ import numpy as np
 import soundfile
 
 from sbs_torch._values import InputError
-from sbs_torch.io._files import MAX_DURATION, atomic_path, require_file
+from sbs_torch.io._channels import ChannelMixer
+from sbs_torch.io._files import MAX_DURATION, atomic_path, is_table, require_file
 
 _MAX_SAMPLES = 2**30  # over all channels: 4 GB of float32
 _KEPT_SAMPLES = 2**24
 _BLOCK = 2**18  # frames
+_FAINTEST, _MOST_GAIN = 0.003, 1000.0  # a peak of -50 dB, below which the models hear silence
 _UNKNOWN_FRAMES = 2**62  # libsndfile's count for a stream that states no length is above this
 _UNKNOWN_BYTES = 0x7F000000  # recorders that write to a pipe put a size above this in the header
 _SHORT_CHUNK = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.M)
@@ -34,21 +37,23 @@ def stream_audio(path: Path) -> Blocks:
     A first pass finds any fault in the file before this returns. Only a long file is decoded again.
     """
     kept: list[tuple[np.ndarray, int]] = []
-    samples = 0
-
-    def first_pass() -> Blocks:
-        nonlocal samples
-        for block in _decode(path):
-            samples += block[0].size
-            kept.append(block) if samples <= _KEPT_SAMPLES else kept.clear()
-            yield block
-
-    weights = _channel_weights(first_pass())
+    samples, swing, mixer = 0, 0.0, None
+    for block, rate in _decode(path):
+        mixer = mixer or ChannelMixer(block.shape[1])
+        mixer.hear(block)
+        samples += block.size
+        if swing < _FAINTEST and len(block):
+            swing = max(swing, float(np.ptp(block, axis=0).max()) / 2)
+        kept.append((block, rate)) if samples <= _KEPT_SAMPLES else kept.clear()
+    assert mixer is not None
+    weights = mixer.weights() * (min(_FAINTEST / swing, _MOST_GAIN) if 0 < swing < _FAINTEST else 1)
     return ((block @ weights, rate) for block, rate in kept or _decode(path))
 
 
 def _decode(path: Path) -> Blocks:
     """Blocks of [frames, channels]."""
+    if is_table(path):
+        raise InputError(f"{path}: is a table, but this needs audio; give the recording itself")
     file, frames = _open_sndfile(path), 0
     for block, rate in _read_ffmpeg(path) if file is None else _read_sndfile(path, file):
         frames += len(block)
@@ -63,11 +68,13 @@ def _decode(path: Path) -> Blocks:
 def write_audio(path: Path, samples: np.ndarray, rate: int) -> None:
     """Write in the format that the extension names, scaled down if it would clip."""
     peak = float(np.abs(samples).max(initial=1.0))
+    encoded = io.BytesIO()  # libsndfile would not say that the disk is full
+    try:
+        soundfile.write(encoded, samples / peak, rate, format=path.suffix[1:])
+    except soundfile.LibsndfileError as error:
+        raise InputError(f"{path}: cannot be written ({error.error_string})") from error
     with atomic_path(path) as temporary:
-        try:
-            soundfile.write(temporary, samples / peak, rate)
-        except soundfile.LibsndfileError as error:
-            raise InputError(f"{path}: cannot be written ({error.error_string})") from error
+        temporary.write_bytes(encoded.getbuffer())
 
 
 def _open_sndfile(path: Path) -> soundfile.SoundFile | None:
@@ -90,7 +97,7 @@ def _open_sndfile(path: Path) -> soundfile.SoundFile | None:
 def _check_whole(path: Path, log: str) -> None:
     """Both decoders read a file that was cut short without complaint; libsndfile may log it."""
     cut = any(int(have) + 8 < int(say) < _UNKNOWN_BYTES for say, have in _SHORT_CHUNK.findall(log))
-    if cut or _ends_inside_ogg_page(path):
+    if cut or _ends_inside_ogg_page(path) or _ends_inside_matroska_segment(path):
         raise InputError(f"{path}: the audio is truncated: the file ends before the recording does")
 
 
@@ -104,6 +111,23 @@ def _ends_inside_ogg_page(path: Path) -> bool:
     page = tail[max(tail.rfind(b"OggS\0"), 0) :]
     # A page is 27 bytes of header, then its segments' lengths, then the segments.
     return len(page) < 27 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]])
+
+
+def _ends_inside_matroska_segment(path: Path) -> bool:
+    """WebM and Matroska are a header and a segment, each a 4-byte tag, a size and the content."""
+    with path.open("rb") as file:
+        for tag in (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67"):
+            start, head = file.tell(), file.read(12)
+            if len(head) < 12 or head[:4] != tag or not head[4]:
+                return False
+            width = 9 - head[4].bit_length()
+            unknown = 2 ** (7 * width) - 1  # as live recorders leave it
+            if (size := int.from_bytes(head[4 : 4 + width]) & unknown) == unknown:
+                return False
+            if start + 4 + width + size > path.stat().st_size:
+                return True
+            file.seek(start + 4 + width + size)
+    return False
 
 
 def _read_sndfile(path: Path, file: soundfile.SoundFile) -> Blocks:
@@ -178,22 +202,3 @@ def _check_complete(path: Path, decoded: float, stated: float) -> None:
         raise InputError(
             f"{path}: the audio is truncated: it holds {decoded:.1f} s of its {stated:.1f} s"
         )
-
-
-def _channel_weights(blocks: Blocks) -> np.ndarray:
-    """To average the channels that carry sound, turning over any that would cancel the loudest."""
-    frames, sums, products = 1e-9, np.zeros(1), np.zeros((1, 1))
-    for block, _ in blocks:
-        if block.shape[1] > 1:
-            wide = block.astype(np.float64)
-            frames, sums, products = (
-                frames + len(wide),
-                sums + wide.sum(0),
-                products + wide.T @ wide,
-            )
-    covariance = products - np.outer(sums, sums) / frames
-    power = covariance.diagonal().clip(min=0)
-    loudest = power.argmax()
-    inverted = covariance[loudest] < -0.3 * np.sqrt(power * power[loudest])
-    weights = np.where(inverted, -1.0, 1.0) * (power >= 0.01 * power[loudest])
-    return (weights / np.abs(weights).sum()).astype(np.float32)

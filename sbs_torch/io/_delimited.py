@@ -5,8 +5,9 @@ from __future__ import annotations
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from sbs_torch._values import InputError
 from sbs_torch.io._files import require_file
+from sbs_torch.io._table_options import stated
 
 MAX_ROWS = 5_000_000
 MAX_BYTES = 256 * 2**20
@@ -52,6 +54,14 @@ class Table:
     header: list[Heading] | None
     rows: list[list[str]]
     lines: list[int]
+    legacy: bool = False
+    """The file is in some code page, so only its ASCII characters are certain."""
+
+    @property
+    def width(self) -> int:
+        """The number of columns, not counting blank ones at the right."""
+        filled = (i for row in self.rows[:_PREAMBLE] for i, cell in enumerate(row) if cell.strip())
+        return max(filled, default=-1) + 1
 
     def error(self, cause: str, row: int | None = None) -> InputError:
         place = "" if row is None else f"line {self.lines[row]}: "
@@ -78,6 +88,12 @@ class Table:
 
     def text(self, column: int) -> list[str]:
         return [row[column].strip() if column < len(row) else "" for row in self.rows]
+
+    def names(self, column: int) -> list[str]:
+        """The column, with the first spelling of names that differ in case, spaces or form."""
+        first: dict[str, str] = {}
+        tidy = (unicodedata.normalize("NFC", " ".join(cell.split())) for cell in self.text(column))
+        return [first.setdefault(name.casefold(), name) for name in tidy]
 
     def is_numeric(self, column: int) -> bool:
         """Whether the column holds a number, or a truth value, anywhere."""
@@ -116,15 +132,18 @@ def parse_table(path: Path, names: Collection[str], *, numeric: bool = True) -> 
     ``names`` are the headings that the caller knows, which tell the header from a title. A table
     that is not ``numeric`` is a table of text, so its encoding must be certain.
     """
-    text = _decode(path, guess=numeric).replace("\r\n", "\n").replace("\r", "\n")
+    text, legacy = _decode(path, guess=numeric)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > MAX_ROWS:
         raise InputError(f"{path}: the table has more than the limit of {MAX_ROWS:,} rows")
+    if '"ooTextFile' in text[:40]:
+        return _pitch_tier(path, text)
     rows, lines = _split(path, text.rstrip("\x1a").split("\n"))
     header, start = _find_header(rows, names, numeric)
     if header and rows[start:] and (measured := _with_units(header, rows[start])):
         header, start = measured, start + 1
     kept = [i for i in range(start, len(rows)) if not (numeric and _is_comment(rows[i]))]
-    table = Table(path, header, [rows[i] for i in kept], [lines[i] for i in kept])
+    table = Table(path, header, [rows[i] for i in kept], [lines[i] for i in kept], legacy)
     if header is None and not table.rows:
         raise table.error("no header and no rows of numbers were found")
     if header is not None:
@@ -135,10 +154,45 @@ def parse_table(path: Path, names: Collection[str], *, numeric: bool = True) -> 
                     "with decimal commas, separate the columns by semicolons",
                     index,
                 )
+    return _as_stated(table, names) if numeric else table
+
+
+def stated_headings() -> list[Heading]:
+    return _headings(list(stated().columns)) if stated().columns else []
+
+
+def _as_stated(table: Table, names: Collection[str]) -> Table:
+    """Give ``--columns`` to a table of its width and kind, unless it has a header that is known."""
+    headings = stated_headings()
+
+    def known(header: list[Heading]) -> bool:
+        return sum(h.name in names for h in header) >= min(2, sum(bool(h.name) for h in headings))
+
+    if headings and len(headings) == table.width and known(headings):
+        return table if table.header and known(table.header) else replace(table, header=headings)
     return table
 
 
-def _decode(path: Path, guess: bool) -> str:
+def _pitch_tier(path: Path, text: str) -> Table:
+    """Praat's text, short text and spreadsheet files all list a span, a count and the points."""
+    if '"PitchTier"' not in text[:80]:
+        raise InputError(f"{path}: of Praat's objects only a PitchTier is read; save it as one")
+    cells = [
+        (word, number)
+        for number, line in enumerate(text.split("\n"), 1)
+        for word in line.split()
+        if _NUMBER.fullmatch(word)
+    ]
+    points = cells[3:]
+    if len(cells) < 3 or len(points) != 2 * float(cells[2][0].replace(",", ".").replace("−", "-")):
+        raise InputError(f"{path}: the PitchTier is truncated or damaged; its count is wrong")
+    rows = [[time, hz] for (time, _), (hz, _) in zip(points[::2], points[1::2], strict=True)]
+    header = [Heading("time", "s"), Heading("frequency", "hz")]
+    return Table(path, header, rows, [number for _, number in points[::2]])
+
+
+def _decode(path: Path, guess: bool) -> tuple[str, bool]:
+    """The text, and whether its encoding had to be guessed."""
     require_file(path)
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path}: the table is larger than the limit of {MAX_BYTES >> 20} MB")
@@ -148,14 +202,14 @@ def _decode(path: Path, guess: bool) -> str:
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding or "utf-8")
+        text, legacy = data.decode(encoding or "utf-8"), False
     except UnicodeDecodeError as error:
         if encoding or not guess:
             raise InputError(f"{path}: the text cannot be decoded; save it as UTF-8") from error
-        text = data.decode("latin-1")  # digits are the same in every legacy code page
+        text, legacy = data.decode("latin-1"), True  # digits are the same in every legacy code page
     if "\0" in text:
         raise InputError(f"{path}: not a text table; save it as CSV")
-    return text.replace("\ufeff", "")
+    return text.replace("\ufeff", ""), legacy
 
 
 def _delimiter(lines: list[str]) -> str | None:

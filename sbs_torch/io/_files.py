@@ -27,6 +27,8 @@ _ROLES = (
     *(".intended", ".aligned", ".components", ".follow"),
 )
 
+_REORDERING = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"  # bidirectional controls
+
 MAX_DURATION = 4 * 3600
 """Seconds of audio or F0 beyond which a file is refused."""
 
@@ -44,7 +46,7 @@ def table_suffixes(role: str) -> tuple[str, ...]:
 
 
 def is_table(path: Path) -> bool:
-    return path.suffix.lower() in _TABLE_EXTENSIONS
+    return path.suffix.lower() in (*_TABLE_EXTENSIONS, ".pitchtier")
 
 
 def recording_name(path: Path) -> str:
@@ -55,7 +57,9 @@ def recording_name(path: Path) -> str:
 
 def printable(text: str) -> str:
     """Replace the control characters and undecodable bytes that a file name may hold."""
-    return "".join("?" if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
+    return "".join(
+        "?" if unicodedata.category(c) in ("Cc", "Cs") or c in _REORDERING else c for c in text
+    )
 
 
 def require_file(path: Path) -> None:
@@ -134,6 +138,10 @@ def atomic_path(path: Path) -> Iterator[Path]:
     try:
         yield temporary
         temporary.replace(path)
+    except OSError as error:
+        if error.errno and str(error.filename or temporary) == str(temporary):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -70,9 +72,41 @@ def plot_transcription(
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a title in a script the font lacks
-        figure.savefig(temporary)
+    """Write the same bytes for the same figure, with names in a font that has their script."""
+    from matplotlib import rc_context
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        if not text.get_text().isascii():
+            text.set_fontfamily([*text.get_fontfamily(), *fallback_fonts(text.get_text())])
+    undated = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}.get(path.suffix.lower())
+    with (
+        atomic_path(path) as temporary,
+        warnings.catch_warnings(),
+        rc_context({"svg.hashsalt": "sbs"}),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # no installed font has it
+        figure.savefig(temporary, metadata=undated)
+
+
+@lru_cache(maxsize=256)
+def fallback_fonts(text: str) -> tuple[str, ...]:
+    """Installed font families for the characters that the default font lacks."""
+    from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
+
+    def lacking(file: str, characters: set[str]) -> set[str]:
+        font = get_font(file)
+        return {character for character in characters if not font.get_char_index(ord(character))}
+
+    missing, families = lacking(findfont(FontProperties()), set(text)), []
+    for entry in sorted(fontManager.ttflist, key=lambda entry: (entry.name, entry.fname)):
+        regular = entry.style == "normal" and entry.weight in (400, "normal")
+        if missing and regular and not entry.name.startswith("Last Resort"):
+            with suppress(OSError, RuntimeError):  # removed since it was listed, or unreadable
+                if (left := lacking(entry.fname, missing)) != missing:
+                    missing = left
+                    families.append(entry.name)
+    return tuple(families)
 
 
 def pitch_range(notes: Notes, pitch: np.ndarray) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """A picture of one or two singers against their population."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sbs_torch._values import InputError
-from sbs_torch.io._files import atomic_path, printable
+from sbs_torch.io._files import printable
+from sbs_torch.io._plots import save_figure
 
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _COLOURS = ("#1f6fb2", "#e4572e")
@@ -65,6 +65,4 @@ def plot_profiles(path: Path, names: Sequence[str], panels: Sequence[Panel]) -> 
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
-    with atomic_path(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
-        figure.savefig(temporary)
+    save_figure(figure, path)

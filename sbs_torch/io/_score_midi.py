@@ -6,6 +6,7 @@ import struct
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import mido
@@ -69,6 +70,7 @@ def _load(path: Path) -> mido.MidiFile:
     # mido reads a run of high bytes as one number, in time that grows with the run's square.
     if b"\1" * 4096 in data.translate(bytes(128) + b"\1" * 128):
         raise InputError(f"{path}: the MIDI file is damaged (a number has no end)")
+    check_count(path, _count_notes(data), MAX_NOTES, "notes")
     try:
         file = mido.MidiFile(file=io.BytesIO(data), clip=True)
     except EOFError as error:
@@ -82,6 +84,30 @@ def _load(path: Path) -> mido.MidiFile:
     if any(message.time >= 2**28 for track in file.tracks for message in track):
         raise InputError(f"{path}: the MIDI file is damaged (a time step is too long)")
     return file
+
+
+def _count_notes(data: bytes) -> int:
+    """Skim the events, as mido takes many seconds over a file that is past the limit."""
+    notes, end = 0, 0
+    with suppress(IndexError):  # mido names the damage
+        while end < len(data):
+            at, status, is_track = end + 8, 0, data.startswith(b"MTrk", end)
+            end = at + int.from_bytes(data[at - 4 : at])
+            while is_track and at < end:
+                while data[at] > 127:  # the time step
+                    at += 1
+                at += 1
+                if data[at] >= 0xF0:
+                    at, size = at + 1 + (data[at] == 0xFF), 0
+                    while data[at] > 127:
+                        at, size = at + 1, (size | data[at] & 127) << 7
+                    at += 1 + size + data[at]
+                    continue
+                if data[at] > 127:
+                    at, status = at + 1, data[at]
+                notes += status >> 4 == 9 and status & 15 != _DRUMS and data[at + 1] > 0
+                at += 1 if 0xC0 <= status < 0xE0 else 2
+    return notes
 
 
 def _timed(track: mido.MidiTrack, resolution: int) -> Iterator[tuple[float, mido.Message]]:

@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from sbs_torch.io._columns import (
-    NOTE_NAME,
-    check_seconds,
     complete,
     find_column,
     need_column,
     note_pitches,
-    seconds,
+    note_times,
     spellings,
+    sung_rows,
+    unclear,
 )
 from sbs_torch.io._delimited import Heading, Table, parse_table
 from sbs_torch.io._files import MAX_DURATION
@@ -31,7 +31,6 @@ _IN_QUARTERS["onset"].append("quarter")
 _IN_QUARTERS["duration"].append("quarter_length")
 _BPM = 120.0  # at which seconds become quarter notes
 _LOWEST_KEY = 21  # the piano's
-_LONGEST_NOTE = 20  # seconds: a typical note that is longer needs a unit
 
 
 def read_table_score(path: Path) -> Draft:
@@ -40,13 +39,18 @@ def read_table_score(path: Path) -> Draft:
     check_count(path, path.read_bytes().count(b"\n") // 3, MAX_NOTES, "notes")
     headings = [*spellings("pitch", *_TIMES), "score_pitch", "part"]
     table = parse_table(path, headings + [h for group in _IN_QUARTERS.values() for h in group])
-    table = _headed(table, headings)
+    table = sung_rows(_headed(table, headings))
     check_count(path, len(table.rows), MAX_NOTES, "notes")
     pitch = _pitches(table)
     if not table.rows:
         return Draft([])
     column = table.find(["part"])
-    names = np.array([""] * len(pitch) if column is None else table.text(column), dtype=object)
+    names = np.array([""] * len(pitch) if column is None else table.names(column), dtype=object)
+    if table.legacy:
+        table.require(
+            np.array([name.isascii() for name in names]),
+            "the part's name is in an unknown code page; save the table as UTF-8",
+        )
     times, tempos = _times(table)
     draft = Draft([], tempos, has_rhythm=bool(times))
     rows_of: dict[str, list[int]] = {}
@@ -62,7 +66,7 @@ def _headed(table: Table, known: list[str]) -> Table:
     """A lone column without a heading holds pitches. Its first note name looks like a heading."""
     if table.header is None:
         if any("".join(row[1:]).strip() for row in table.rows):
-            raise table.error("the columns are unclear; add a header that names 'pitch'")
+            raise unclear(table, "the columns are unclear", ("onset", "duration", "pitch"))
         low = table.numbers(0) < _LOWEST_KEY
         table.require(~low, "so low a value may not be MIDI; if it is, write 'pitch' above it")
         return replace(table, header=[Heading("pitch")])
@@ -75,12 +79,7 @@ def _pitches(table: Table) -> np.ndarray:
     # Our own tables give the written note beside the pitch as sung.
     if (column := table.find(["score_pitch", "midi"])) is None:
         column = need_column(table, "pitch", ["pitch"])
-    names = np.array([bool(NOTE_NAME.fullmatch(cell)) for cell in table.text(column)])
-    if names.any():
-        table.require(names, "the pitch is not a note name such as F#4; leave rests out")
-    pitch = note_pitches(table, column)
-    table.require(pitch <= 127, "the pitch is outside MIDI's range, 0 to 127")
-    return pitch
+    return note_pitches(table, column)
 
 
 def _times(table: Table) -> tuple[dict[str, np.ndarray], dict[float, float]]:
@@ -92,17 +91,12 @@ def _times(table: Table) -> tuple[dict[str, np.ndarray], dict[float, float]]:
             "some times are in quarter notes and others are not; head them alike, "
             "as in 'onset_quarters,duration_quarters'"
         )
-    times = {}
-    for name, column in (in_quarters or in_seconds).items():
-        if in_quarters:
-            values = complete(table, column, name)
-        else:
-            values = seconds(table, column, name)
-            spans = values if name == "duration" else np.diff(np.unique(values))
-            check_seconds(table, column, name, spans, _LONGEST_NOTE)
-            values = values * _BPM / 60
+    if in_quarters:
+        times = {name: complete(table, column, name) for name, column in in_quarters.items()}
+    else:
+        times = {name: t * _BPM / 60 for name, t in note_times(table, in_seconds).items()}
+    for name, values in times.items():
         table.require(np.abs(values) <= MAX_DURATION * 10, f"'{name}' is too large for a score")
-        times[name] = values
     if "offset" in times:
         if "onset" not in times:
             raise table.error("there is an 'offset' column but no 'onset'")

@@ -16,7 +16,7 @@ from sbs_torch.io._files import (
     printable,
     require_file,
 )
-from sbs_torch.io._output_folder import is_own_output
+from sbs_torch.io._output_folder import is_own_output, keep_as_score
 from sbs_torch.io._score_draft import MAX_NOTES, Draft, Part, check_count
 from sbs_torch.io._score_midi import read_midi_score
 from sbs_torch.io._score_musicxml import read_musicxml_score
@@ -61,6 +61,7 @@ def _read_draft(path: Path) -> Draft:
     check_count(path, sum(len(part.notes) for part in draft.parts), MAX_NOTES, "notes")
     for number, part in enumerate(draft.parts, 1):
         part.name = printable(" ".join(part.name.split()))[:80] or f"Part {number}"
+    keep_as_score(path)
     return draft
 
 

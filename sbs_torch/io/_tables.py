@@ -10,21 +10,26 @@ import numpy as np
 
 from sbs_torch._values import HOP, Beats, Notes, PitchTrack, midi_to_hz
 from sbs_torch.io._columns import (
-    check_seconds,
+    LONGEST_NOTE,
     complete,
     find_column,
     is_hertz,
     need_column,
     note_pitches,
+    note_times,
     seconds,
     spellings,
+    sung_rows,
+    unclear,
 )
-from sbs_torch.io._delimited import Heading, Table, parse_table
-from sbs_torch.io._files import MAX_DURATION, atomic_path
+from sbs_torch.io._delimited import Heading, Table, parse_table, stated_headings
+from sbs_torch.io._files import MAX_DURATION, atomic_path, companion
+from sbs_torch.io._table_options import stated
 
 _MAX_FREQUENCY = 12_544  # MIDI 127
 _MAX_PLACE = 32
-_LONGEST_NOTE = 20  # seconds: a typical note or gap between onsets that is longer needs a unit
+_LONGEST_FRAME, _LONGEST_BEAT = 0.2, 6  # seconds: a typical step that is longer needs a unit
+_NOTE_TIMES = ("onset", "offset", "duration")
 
 
 def read_pitch_track(path: Path, hop: float = HOP) -> PitchTrack:
@@ -37,13 +42,15 @@ def read_pitch_track(path: Path, hop: float = HOP) -> PitchTrack:
     )
     if not table.rows:
         return PitchTrack(np.zeros(0), hop)
-    time = seconds(table, time_column, "time")
-    check_seconds(table, time_column, "time", np.diff(time), 0.2)
+    if find_column(table, "duration") is not None:
+        raise table.error("it has durations, so it lists notes; F0 is a pitch for each frame")
+    time = seconds(table, {"time": time_column}, _LONGEST_FRAME)["time"]
     _check_times(table, time)
     values = np.nan_to_num(table.numbers(column)).clip(min=0)
     values = np.where(_voiced(table, values > 0), values, 0)
-    if not is_hertz(table, column, values, pitch_is_midi=False):
-        values = np.where(values > 0, midi_to_hz(values.clip(max=128)), 0)
+    components = all(table.find([name]) is not None for name in ("transition", "residual"))
+    if not is_hertz(table, column, values, "midi" if components else None):
+        values = _in_hertz(values)
     table.require(values <= _MAX_FREQUENCY, "the value is too high to be a pitch")
     return PitchTrack(_resample(time, values, hop), hop)
 
@@ -57,10 +64,9 @@ def read_beats(path: Path) -> Beats:
     if column is None:
         lone = len(table.header or []) == 1 and find_column(table, "beat") == 0
         column = 0 if lone else need_column(table, "time", ("time", "beat"))
-    time = seconds(table, column, "time")
+    time = seconds(table, {"time": column}, _LONGEST_BEAT)["time"]
     if len(time) < 2:
         raise table.error("a beat grid needs at least two beats")
-    check_seconds(table, column, "time", np.diff(time), 6)
     _check_times(table, time)
     if np.median(np.diff(time)) < 0.1:
         raise table.error("the times are less than 0.1 s apart, which is too close for beats")
@@ -72,25 +78,17 @@ def read_beats(path: Path) -> Beats:
 
 def read_notes(path: Path) -> Notes:
     """Read notes into time order. ``midi`` defaults to the rounded pitch, ``confidence`` to 1."""
-    table = parse_table(path, spellings("onset", "offset", "duration", "pitch"))
+    table = sung_rows(parse_table(path, spellings(*_NOTE_TIMES, "pitch")))
     if table.header is None:
         table = _head_notes(table)
     expected = ("onset", "offset", "pitch")
-    onset_column = need_column(table, "onset", expected)
-    onset = seconds(table, onset_column, "onset")
-    end_column = find_column(table, "offset")
-    if end_column is None and (end_column := find_column(table, "duration")) is not None:
-        offset = onset + seconds(table, end_column, "duration")
-    else:
-        end_column = need_column(table, "offset", expected)
-        offset = seconds(table, end_column, "offset")
+    need_column(table, "onset", expected)
+    times = note_times(table, _present(table, _NOTE_TIMES))
+    if "offset" not in times:
+        raise unclear(table, "there is no 'offset' or 'duration' column", expected)
+    onset, offset = times["onset"], times["offset"]
     table.require(onset >= 0, "the onset is negative")
-    table.require(
-        offset > onset, "the note does not end after its onset; head lengths 'duration' instead"
-    )
-    check_seconds(table, onset_column, "onset", np.diff(np.sort(onset)), _LONGEST_NOTE)
-    end_name = (table.header or [])[end_column].name
-    check_seconds(table, end_column, end_name, offset - onset, _LONGEST_NOTE)
+    table.require(offset > onset, "the note does not end after its onset")
     pitch = note_pitches(table, need_column(table, "pitch", expected))
     written = table.find(["midi"])
     midi = np.rint(pitch if written is None else note_pitches(table, written)).astype(np.int64)
@@ -107,42 +105,57 @@ def read_columns(
 
     Times come back in seconds and ``pitch`` in MIDI. Only optional columns may have blanks (NaN).
     """
-    table = parse_table(path, spellings(*required, *optional))
-    if table.header is None and len(required) == 1 and max(map(len, table.rows)) == 1:
+    of_notes = spellings(*_NOTE_TIMES, "pitch") if "onset" in required else []
+    table = parse_table(path, [*spellings(*required, *optional), *of_notes])
+    if table.header is None and len(required) == 1 and table.width == 1:
         table = _headed(table, required[0])
-    columns = {}
-    for name in (*required, *optional):
-        column = (
-            need_column(table, name, required) if name in required else find_column(table, name)
-        )
-        if column is None:
-            continue
-        if name in ("time", "onset", "offset", "duration"):
-            values = seconds(table, column, name)
-            spans = values if name == "duration" else np.diff(np.sort(values))
-            check_seconds(table, column, name, spans, _LONGEST_NOTE)
+    elif table.header is None and of_notes and table.width > 2:
+        table = _head_notes(table)
+    if "pitch" in required:
+        table = sung_rows(table)
+    found = {name: need_column(table, name, required) for name in required}
+    found |= _present(table, [*optional, *["duration"] * ("offset" in optional)])
+    columns = note_times(table, {name: found[name] for name in _NOTE_TIMES if name in found})
+    for name, column in found.items():
+        if name == "time":
+            columns |= seconds(table, {name: column}, _LONGEST_BEAT)
         elif name == "pitch":
-            values = note_pitches(table, column)
-        else:
-            values = complete(table, column, name) if name in required else table.numbers(column)
-        columns[name] = values
+            columns[name] = note_pitches(table, column)
+        elif name not in _NOTE_TIMES:
+            columns[name] = (
+                complete(table, column, name) if name in required else table.numbers(column)
+            )
     return columns
 
 
 def read_parts(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Read ``time``, and by their headings the other columns, in Hz with 0 in rests."""
-    table = parse_table(path, spellings("time"))
-    column = need_column(table, "time", ("time", "soprano", "alto", "..."))
-    time = seconds(table, column, "time")
+    voices = ("soprano", "alto", "tenor", "bass")
+    table = parse_table(path, [*spellings("time"), *voices, *(h.name for h in stated_headings())])
+    column = need_column(table, "time", ("time", *voices))
+    time = seconds(table, {"time": column}, _LONGEST_BEAT)["time"]
     _check_times(table, time)
-    others = ((i, heading.name) for i, heading in enumerate(table.header or []) if i != column)
-    return time, {name: np.nan_to_num(table.numbers(i)).clip(min=0) for i, name in others if name}
+    lines = {
+        i: np.nan_to_num(table.numbers(i)).clip(min=0)
+        for i, heading in enumerate(table.header or [])
+        if i != column and heading.name and (heading.name in voices or table.is_numeric(i))
+    }
+    parts = {}
+    for i, values in lines.items():
+        name = (table.header or [])[i].name
+        table.find([name])  # refuses two columns of one name
+        # A bass in Hz may stay below 127 throughout, so the parts are judged together.
+        if not is_hertz(table, i, np.concatenate(list(lines.values()))):
+            values = _in_hertz(values)
+        table.require(values <= _MAX_FREQUENCY, "the value is too high to be a pitch")
+        parts[name] = values
+    return time, parts
 
 
 def read_singers(folder: Path) -> dict[str, str]:
     """Each recording's singer, from the folder's ``singers.csv``; empty if there is none."""
-    path = folder / "singers.csv"
-    if not path.exists():
+    path = companion(folder / "singers", ".csv")
+    if path is None:
         return {}
     ids = ("id", "recording", "name")
     table = parse_table(path, (*ids, "singer"), numeric=False)
@@ -150,7 +163,7 @@ def read_singers(folder: Path) -> dict[str, str]:
     if id_column is None or singer_column is None:
         raise table.error("the header needs 'id,singer'")
     singers: dict[str, str] = {}
-    tidy = (" ".join(cell.split()) for cell in table.text(singer_column))
+    tidy = table.names(singer_column)
     for row, (name, singer) in enumerate(zip(table.text(id_column), tidy, strict=True)):
         if singer and singers.setdefault(name, singer) != singer:
             raise table.error(f"{name!r} is given two singers", row)
@@ -180,6 +193,14 @@ def write_notes(path: Path, notes: Notes) -> None:
     write_table(path, columns)
 
 
+def _in_hertz(midi: np.ndarray) -> np.ndarray:
+    return np.where(midi > 0, midi_to_hz(midi.clip(max=128)), 0)
+
+
+def _present(table: Table, names: Sequence[str]) -> dict[str, int]:
+    return {name: column for name in names if (column := find_column(table, name)) is not None}
+
+
 def _headed(table: Table, *names: str) -> Table:
     return replace(table, header=[Heading(name) for name in names])
 
@@ -197,7 +218,7 @@ def _head_pitch_track(table: Table) -> Table:
                 width = 0
         names.append(name)
     if width < 2:
-        raise table.error("the columns are unclear; add a header that names 'time' and 'frequency'")
+        raise unclear(table, "the columns are unclear", ("time", "frequency"))
     return _headed(table, *names)
 
 
@@ -207,31 +228,35 @@ def _head_beats(table: Table) -> Table:
     if width == 3 and table.text(0) == table.text(1):
         return _headed(table, "time", "", "beat")
     if any(table.is_numeric(column) for column in range(2, width)):
-        raise table.error("the columns are unclear; add a header that names 'time' and 'beat'")
+        raise unclear(table, "the columns are unclear", ("time", "beat"))
     if table.is_numeric(1) and all(cell.isdigit() for cell in table.text(0)):
-        raise table.error(
-            "these could be decimal commas or two columns; use decimal points or add a header"
-        )
+        raise unclear(table, "these could be decimal commas or two columns", ("time", "beat"))
     return _headed(table, "time", "beat")
 
 
 def _head_notes(table: Table) -> Table:
     """Onset, offset and pitch (Audacity, mir_eval), or onset, Hz and duration (Tony)."""
-    if len(table.rows) > 1 and table.is_numeric(1):
-        onset, second = table.numbers(0), table.numbers(1)
-        room = np.diff(onset) + 0.05
+    if table.width > 2 and table.is_numeric(1):
+        onset, second, end = table.numbers(0), table.numbers(1), stated().note_end
+        room = 1.01 * np.diff(onset) + 0.05
 
         def fits(length: np.ndarray) -> bool:
-            return bool((length > 0).all() and np.mean(length[:-1] <= room) >= 0.8)
+            return bool(len(room) and (length > 0).all() and np.mean(length[:-1] <= room) >= 0.8)
 
-        if fits(second - onset) and not table.is_numeric(3):
+        three = not table.is_numeric(3)
+        if three and fits(second - onset) and not (end == "duration" and fits(second)):
             return _headed(table, "onset", "offset", "value")
-        if (second > _LONGEST_NOTE).all() and table.is_numeric(2) and fits(table.numbers(2)):
+        tony = (second > LONGEST_NOTE).all() and table.is_numeric(2) and fits(table.numbers(2))
+        if tony and not (three and fits(second)):  # in ms, a pitch and a duration look alike
             return _headed(table, "onset", "value", "duration")
-    raise table.error(
-        "the columns are unclear; add a header that names 'onset', 'offset' (or 'duration') "
-        "and 'pitch' (or 'frequency')"
-    )
+        if three and end and not tony:
+            return _headed(table, "onset", end, "value")
+        if three and not tony:
+            raise table.error(
+                "the columns are unclear; if they are onset, end and pitch, give --note-end offset "
+                "or --note-end duration; otherwise add a header, or give --columns"
+            )
+    raise unclear(table, "the columns are unclear", ("onset", "offset", "pitch"))
 
 
 def _check_times(table: Table, time: np.ndarray) -> None:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -56,6 +57,8 @@ def run_batch(
 def attempt(recording: Recording, job: Callable[[], Result]) -> Success[Result] | Failure:
     try:
         return Success(recording, job())
+    except BrokenPipeError:  # nobody is reading any more, which is no fault of this recording
+        raise
     except (InputError, OSError, MemoryError) as error:
         return Failure(recording, error)
 
@@ -66,11 +69,11 @@ def in_workers(
     workers: int,
     start: Callable[[], None] | None = None,
 ) -> Iterator[Result]:
-    """``map`` in threads, which run no further ahead than there are threads."""
+    """``map`` in threads with the caller's context, no further ahead than there are threads."""
     pool, running = ThreadPoolExecutor(workers, initializer=start), deque[Future[Result]]()
     try:
         for item in items:
-            running.append(pool.submit(work, item))
+            running.append(pool.submit(copy_context().run, work, item))
             if len(running) > workers:
                 yield running.popleft().result()
         while running:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sbs_torch._values import SAMPLE_RATE, InputError, Score
 from sbs_torch.features._stream import StreamResampler
+from sbs_torch.io._channels import ChannelMixer
 from sbs_torch.io._scores import read_score
 from sbs_torch.models.follower import FollowerModel
 from sbs_torch.models.follower._events import Events, score_events
@@ -132,15 +133,20 @@ class Follower:
         self._batch = BatchFollower(
             [score], sample_rate, part=part, model=model, device=device, seed=seed
         )
+        self._mixer = ChannelMixer(1)
         self.reports: list[Position] = []
         """Every report that the last ``push`` completed: one each 40 ms."""
 
     def push(self, samples: np.ndarray | Tensor) -> Position:
         """Hear any number of samples, [N] or [N, channels], and return the latest position."""
         chunk = _as_floats(samples)
-        if chunk.ndim not in (1, 2) or (chunk.ndim == 2 and chunk.shape[1] > 32):
+        if chunk.ndim not in (1, 2) or (chunk.ndim == 2 and not 1 <= chunk.shape[1] <= 32):
             raise InputError(f"samples must be [N] or [N, channels], not {list(chunk.shape)}")
-        self.reports = self._batch.push((chunk if chunk.ndim == 1 else chunk.mean(1))[None])[0]
+        if chunk.ndim == 2:
+            if chunk.shape[1] != self._mixer.channels:
+                self._mixer = ChannelMixer(chunk.shape[1])
+            chunk = self._mixer.push(chunk)
+        self.reports = self._batch.push(chunk[None])[0]
         return self._batch._latest[0]
 
     def predict(self, seconds: float) -> Position:

@@ -16,6 +16,7 @@ from sbs_torch.features._framing import frame_count
 from sbs_torch.features._resample import resample, resample_blocks
 from sbs_torch.features._sound import sound_features
 from sbs_torch.io._audio import stream_audio
+from sbs_torch.io._channels import ChannelMixer
 from sbs_torch.io._files import companion, is_table, recording_name, table_suffixes
 from sbs_torch.io._scores import find_score, read_melody
 from sbs_torch.io._tables import read_pitch_track
@@ -51,13 +52,22 @@ def read_source(
     if isinstance(source, np.ndarray):
         source = torch.from_numpy(np.require(source, np.float32, ["C", "W"]))
     waveform = source.detach().to(device, torch.float32)
-    if waveform.ndim == 2 and min(waveform.shape) <= 2:
-        waveform = waveform.mean(int(waveform.shape[1] < waveform.shape[0]))
-    if waveform.ndim != 1:
-        raise InputError(f"a waveform must be mono or stereo, not of shape {list(source.shape)}")
     if not waveform.isfinite().all():
         raise InputError("the waveform holds NaN or infinite samples")
+    if waveform.ndim == 2 and min(waveform.shape) <= 2:
+        waveform = _mono(waveform if waveform.shape[1] < waveform.shape[0] else waveform.T)
+    if waveform.ndim != 1:
+        raise InputError(f"a waveform must be mono or stereo, not of shape {list(source.shape)}")
     return resample(waveform, sample_rate)
+
+
+def _mono(waveform: Tensor) -> Tensor:
+    """Mix [N, channels] as a file's channels are mixed."""
+    if waveform.shape[1] < 2:
+        return waveform.flatten()
+    mixer = ChannelMixer(waveform.shape[1])
+    mixer.hear(waveform.cpu().numpy())
+    return waveform @ waveform.new_tensor(mixer.weights())
 
 
 def pitch_frames(

@@ -12,6 +12,7 @@ from sbs_torch._buckets import bucketed
 from sbs_torch._values import HOP, InputError
 from sbs_torch.io._files import Recording, require_file
 from sbs_torch.io._output_folder import OutputFolder, file_digest
+from sbs_torch.io._table_options import stated
 from sbs_torch.pipelines._batch import Failure, Report, Success, attempt, in_workers
 from sbs_torch.pipelines._outputs import output_names, write_transcription
 from sbs_torch.pipelines._sources import grid_for
@@ -46,7 +47,7 @@ class CorpusRun:
     ) -> None:
         self._transcriber, self._folder, self._extras = transcriber, folder, extras
         self._beats, self._bpm = beats, bpm
-        self._settings = f"{version('sbs-torch')} {transcriber.settings}"
+        self._settings = f"{version('sbs-torch')} {transcriber.settings} {tuple(stated())}"
 
     def outcomes(
         self, recordings: Sequence[Recording], batch_seconds: float | None = None
@@ -76,7 +77,6 @@ class CorpusRun:
     def _read(self, recording: Recording) -> _Read | Report:
         require_file(recording.path)
         names = output_names(recording.name, self._extras).values()
-        self._folder.check(*names)
         grid = grid_for(recording.path, self._beats, self._bpm)
         if "musicxml" in self._extras and grid is None:
             raise InputError(
@@ -86,6 +86,7 @@ class CorpusRun:
         recipe = f"{self._settings} {file_digest(recording.path)} {timing}"
         if self._folder.is_done(recipe, files := [self._folder.path / name for name in names]):
             return Report(0, files, resumed=True)
+        self._folder.check(*names)
         found = grid if self._beats is None and isinstance(grid, Path) else None
         return _Read(prepare(recording.path, grid, None, torch.device("cpu")), recipe, found)
 

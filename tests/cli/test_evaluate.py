@@ -36,7 +36,7 @@ def test_missing_unmatched_and_unreadable_files_are_reported(sbs):
     assert run.status == 1
     assert report["mean"] == {"COn": 1, "COnP": 0.75, "COnPOff": 0.75, "concordance": 0.5}
     assert (report["missing"], report["unmatched"]) == (["missing"], ["extra"])
-    assert "no 'offset' column" in report["failed"]["broken"]
+    assert "no 'offset' or 'duration' column" in report["failed"]["broken"]
     assert len(run.err.splitlines()) == 3
 
 

@@ -63,7 +63,7 @@ def test_beats_are_the_same_in_every_dialect(table, spell, intervals, metre):
 
 @given(
     dialects(),
-    st.lists(st.tuples(st.floats(0.05, 3), st.floats(30, 100)), max_size=20),
+    st.lists(st.tuples(st.floats(0.05, 3), st.floats(30, 84)), max_size=20),
     st.permutations(range(3)),
 )
 def test_notes_are_the_same_in_every_dialect_and_column_order(table, spell, melody, order):
@@ -172,7 +172,7 @@ def test_notes_from_editors(table, text):
         (read_beats, "time,beat\n0.5,0\n1,1\n", "line 2: .*counted from 1"),
         (read_beats, "time,beat\n#DIV/0!,1\n1,2\n2,3\n", "line 2: '#DIV/0!'"),
         (read_beats, "time\n0.5\n", "two beats"),
-        (read_notes, "onset,offset,pitch\n1,0.5,60\n", "line 2: .*'duration'"),
+        (read_notes, "onset,offset,pitch\n1,0.5,60\n", "line 2: .*--note-end duration"),
         (read_notes, "onset,offset,pitch\n100,600,60\n", "'offset_ms'"),
         (read_notes, "1,0.5,60\n2,0.5,62\n", "add a header"),
     ],
