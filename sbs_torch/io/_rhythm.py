@@ -43,9 +43,12 @@ def quantise(parts: Sequence[Notes], grid: BarGrid) -> list[list[Span]]:
 
 
 def _looseness(times: np.ndarray) -> float:
-    """0 for times on the grid, rising to 1 for those that bear little relation to it."""
+    """1 for times that bear little relation to the grid, falling to a half for those on it.
+
+    Even a model that works on the grid puts some phrases a sixteenth early or late.
+    """
     agreement = np.cos(2 * np.pi * times).mean()
-    return float(np.clip((0.9 - agreement) / 0.7, 0, 1))
+    return float(np.clip((0.9 - agreement) / 0.7, 0.5, 1))
 
 
 def _chords(times: np.ndarray, part: np.ndarray, window: float) -> list[dict[int, int]]:

@@ -97,11 +97,18 @@ def test_notation_reads_back_as_the_notes_through_changes_of_metre(tmp_path, see
     for note in voice.flatten().notes:
         start = read.pop()[0] if note.tie and note.tie.type != "start" else 4 * note.offset
         read.append([start, 4 * (note.offset + note.quarterLength), note.pitch.midi])
-    read, held = np.array(read), np.r_[rows[1:, 0] == rows[:-1, 1], False]
-    np.testing.assert_array_equal(read[:, [0, 2]], rows[:, [0, 2]])
-    np.testing.assert_array_equal(read[held, 1], rows[held, 1])
-    np.testing.assert_allclose(read[:, 1], rows[:, 1], atol=3)
+    (spans,) = quantise([parts["Voice"]], BarGrid(steady(len(place))))
+    assert [row[2] for row in read] == rows[:, 2].tolist()
+    assert read == [list(span) for span in spans]
     assert tacet.highestTime == voice.highestTime
+
+
+@pytest.mark.parametrize("figure", [(3, 1), (1, 1, 1, 1), (2, 1, 1), (1, 2, 1), (6, 2), (3, 3, 2)])
+def test_exact_dotted_and_syncopated_rhythms_inside_a_phrase_are_kept(figure):
+    edges = np.r_[0, np.cumsum([*figure * 4, 4])]
+    melody = notes(*np.c_[edges[:-1] / 8, edges[1:] / 8, np.full(len(edges) - 1, 60)])
+    (voice,) = quantise([melody], BarGrid(steady(16)))
+    assert [span.start for span in voice] == edges[:-1].tolist()
 
 
 def test_notation_of_silence_is_an_empty_bar(tmp_path):
