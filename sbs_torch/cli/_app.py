@@ -64,8 +64,7 @@ def _root(
     """
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    """Run ``sbs`` and exit: 0 on success, 1 if an input failed, 2 for a wrong command line."""
+def run(arguments: Sequence[str] | None) -> None:
     own_process = arguments is None
     if own_process:
         gc.set_threshold(200_000)  # collecting during the imports costs half a second

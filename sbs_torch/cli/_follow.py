@@ -122,5 +122,6 @@ def _show(position: Position | None) -> None:
         line = f"{position.time:7.1f} s   waiting for the first note"
     elif position is not None:
         time, _, bpm, confidence, bar, beat = position
-        line = f"{time:7.1f} s   bar {bar:3}  beat {int(beat)}   {bpm:3.0f} BPM   {confidence:4.0%} sure"
+        place = f"bar {bar:3}  beat {int(beat)}"
+        line = f"{time:7.1f} s   {place}   {bpm:3.0f} BPM   {confidence:4.0%} sure"
     print(f"\r{line:60}\r", end="", file=sys.stderr, flush=True)

@@ -80,7 +80,7 @@ class BatchFollower:
 
     @torch.inference_mode()
     def push(self, samples: np.ndarray | Tensor) -> list[list[Position]]:
-        """Hear [streams, N] more samples. Returns, for each stream, the reports that they complete."""
+        """Hear [streams, N] more samples. Returns each stream's reports that they complete."""
         chunk = _as_floats(samples)
         if chunk.ndim != 2 or len(chunk) != len(self._scores):
             raise InputError(f"samples must be [{len(self._scores)}, N], not {list(chunk.shape)}")
@@ -150,7 +150,7 @@ class Follower:
         return self._batch._latest[0]
 
     def predict(self, seconds: float) -> Position:
-        """The position ``seconds`` after the latest report, if the tempo holds: for an accompanist."""
+        """For an accompanist: the position ``seconds`` after the latest report, at its tempo."""
         return self._batch.predict(seconds)[0]
 
 

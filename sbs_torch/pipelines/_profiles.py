@@ -102,7 +102,7 @@ def _style(section: dict[str, Any]) -> Style:
         for row in Style._fields:
             value = _field(section, name, dict).get(row)
             low, high = (trait.low, trait.high) if row.endswith("mean") else (1e-9, 1e4)
-            if type(value) not in (int, float) or not low <= value <= high:  # type: ignore[operator]
+            if type(value) not in (int, float) or not low <= value <= high:
                 raise ValueError(f"expression.{name}.{row} must be from {low:g} to {high:g}")
     return Style(
         *(np.array([float(section[name][row]) for name in TRAITS]) for row in Style._fields)

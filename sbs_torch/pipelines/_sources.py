@@ -102,9 +102,9 @@ def listen(
                     None if sound is None else sound[own],
                 )
             )
-    for index, signal in enumerate(signals):
-        if isinstance(signal, PitchTrack):
-            frequency = np.nan_to_num(signal.frequency, posinf=0).clip(min=0)
+    for index, track in enumerate(signals):
+        if isinstance(track, PitchTrack):
+            frequency = np.nan_to_num(track.frequency, posinf=0).clip(min=0)
             heard.insert(
                 index,
                 (PitchFrames(torch.tensor(frequency, dtype=torch.float32, device=device)), None),

@@ -93,7 +93,7 @@ class Transcriber:
         return self.many([prepare(source, grid, sample_rate, self.device)])[0]
 
     def many(self, jobs: Sequence[Job], budget: int = 0) -> list[Transcription]:
-        """The front end takes the jobs as one batch, and the network ``budget`` frames at a time."""
+        """The front end takes the jobs as one batch, the network ``budget`` frames at a time."""
         network = self._free_time
         heard = listen(
             [job.signal for job in jobs],
@@ -107,9 +107,8 @@ class Transcriber:
         else:
             found = [network.transcribe(frames) for frames, _ in heard]
         tracks = (PitchTrack(frames.frequency.cpu().double().numpy()) for frames, _ in heard)
-        return [
-            self._written(job.grid, *rest) for job, *rest in zip(jobs, tracks, found, strict=True)
-        ]  # type: ignore[arg-type]
+        results = zip(jobs, tracks, found, strict=True)
+        return [self._written(job.grid, track, notes) for job, track, notes in results]
 
     def _written(
         self, grid: Beats | float | Literal["auto"] | None, track: PitchTrack, heard: Notes

@@ -33,8 +33,9 @@ class _Read(NamedTuple):
 class CorpusRun:
     """Threads read and compute, and the caller's own writes, in the order that results arrive.
 
-    On the CPU each thread takes one recording, which keeps every core busy with no padding. On another
-    device two threads take a batch each, so that one's host work overlaps the other's device work.
+    On the CPU each thread takes one recording, which keeps every core busy with no padding. On
+    another device two threads take a batch each, so that one's host work overlaps the other's
+    device work.
     """
 
     def __init__(
@@ -80,7 +81,8 @@ class CorpusRun:
         grid = grid_for(recording.path, self._beats, self._bpm)
         if "musicxml" in self._extras and grid is None:
             raise InputError(
-                f"{recording.path}: MusicXML needs a beat grid; give --beats FILE, --beats auto or --bpm N"
+                f"{recording.path}: MusicXML needs a beat grid; "
+                "give --beats FILE, --beats auto or --bpm N"
             )
         timing = file_digest(grid) if isinstance(grid, Path) else grid
         recipe = f"{self._settings} {file_digest(recording.path)} {timing}"
@@ -91,7 +93,7 @@ class CorpusRun:
         return _Read(prepare(recording.path, grid, None, torch.device("cpu")), recipe, found)
 
     def _compute(self, budget: int, batch: list[Any]) -> list[Outcome]:
-        """A batch that fails is done again a recording at a time, so that only the faulty one fails."""
+        """A batch that fails is redone a recording at a time, so that only the faulty one fails."""
         if not _pending(batch[0]):
             return batch
 
