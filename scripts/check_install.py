@@ -23,6 +23,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 HOMES = {"sbs_torch": "sbs_torch", "conf": "sbs_torch/conf", "train": "sbs_torch/train"}
 ESSENTIAL = ("py.typed", "weights/README.md", "weights/free_time.safetensors", "conf/train.yaml")
+# One could lead back to the checkout; the other would make every command compile torch anew.
+UNSET = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
 
 EXPORTS = ("musicxml", "TextGrid", "labels.txt", "jams")
 SHORT_RUN = "trainer.max_epochs=1 data.steps_per_epoch=2 data.copies=0"
@@ -47,7 +49,7 @@ def run(folder: Path, *command: str | Path) -> str:
     """Run a command away from the checkout, and stop with its output if it fails."""
     words = list(map(str, command))
     print("$", shlex.join([Path(words[0]).name, *words[1:]]), flush=True)
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    environment = {name: value for name, value in os.environ.items() if name not in UNSET}
     done = subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True)
     require(done.returncode == 0, f"exit status {done.returncode}\n{done.stdout}{done.stderr}")
     return done.stdout
