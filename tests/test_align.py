@@ -43,6 +43,16 @@ def test_skipped_notes_keep_their_rows(missing):
     np.testing.assert_allclose(np.delete(notes["onset"], missing), truth.onset, atol=0.08)
 
 
+def test_a_very_long_note_keeps_its_length():
+    truth = written([60, 64, 67, 65, 64, 60])
+    truth.offset[2:] += 9
+    truth.onset[3:] += 9
+    notes = sbs_torch.align(sung_track(truth), truth.midi).notes
+    np.testing.assert_allclose(
+        np.c_[notes["onset"], notes["offset"]], np.c_[truth.onset, truth.offset], atol=0.08
+    )
+
+
 def test_a_score_longer_than_a_block(monkeypatch):
     for name, value in (("_BLOCK", 100), ("_KEPT", 70), ("_WHOLE", 0)):
         monkeypatch.setattr(_aligner, name, value)

@@ -194,6 +194,14 @@ class NoteAligner(nn.Module):
         level = chunks.pitch[
             inside.clamp(max=total - 1).gather(1, share.argmax(1, keepdim=True))[:, 0]
         ]
+        # A note that outlasts its chunks goes on through the gap, while the pitch stays.
+        limit = torch.cat([begin[1:], begin.new_tensor([total])])
+        for _ in range(2 * _WIDTH):
+            after = end.clamp(max=total - 1)
+            stays = ((chunks.pitch[after] - level).abs() < 0.7) & (
+                chunks.first[after] == chunks.stop[after - 1]
+            )
+            end = end + (sung & stays & (end < limit))
         return Placement(
             time[begin],
             torch.where(sung, chunks.stop[(end - 1).clamp(min=0)], time[begin]),

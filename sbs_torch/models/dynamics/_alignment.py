@@ -23,6 +23,7 @@ COLUMNS = (
     *("fluctuation_cents", "pitch", "legato", "skipped", "confidence"),
 )
 _LEAST_AGREEMENT = 0.62
+_VOWEL_DELAY = 2  # frames by which, on average, F0 alone places a sung syllable too early
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +63,9 @@ def measured(pitch: Tensor, score: Tensor, placed: Placement, by_sound: bool) ->
         touching = stop[:-1] == first[1:]
         first = _crossings(clean, first, level, glides)
         stop = torch.cat([first[1:].where(touching, stop[:-1].minimum(first[1:])), stop[-1:]])
+    vowel = first + _VOWEL_DELAY * (~wordless & (stop - first > 2 * _VOWEL_DELAY) & (not by_sound))
     fit, parts = fit_expression(100 * clean, first, stop, 100 * level)
-    leap, onset = fit.interval.abs(), torch.where(glides, fit.start, first)
+    leap, onset = fit.interval.abs(), torch.where(glides, fit.start, vowel)
     legato = fit.scoop.isnan()
     joined = torch.where(legato.roll(-1), onset.roll(-1), stop.double())
     offset = joined.where(stop >= first.roll(-1), stop.double().minimum(joined))

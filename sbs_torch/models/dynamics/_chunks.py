@@ -11,7 +11,7 @@ from sbs_torch.models.free_time._evidence import without_vibrato
 
 _APART = 6  # frames between two cuts, at least
 _FAINTEST = 0.015
-_LONGEST = 150
+_LONGEST, _STEADY = 150, 25
 
 
 class Chunks(NamedTuple):
@@ -41,6 +41,16 @@ def cut_chunks(pitch: Tensor, starts: Tensor) -> Chunks:
     cut = (peaked >= running_max(peaked, _APART)) & (near.sum(1) > _FAINTEST)
     since = frame - (frame * cut).cummax(0).values
     cut |= voiced & (since % _LONGEST == 0) & (running_max(cut.float(), _APART) == 0)
+
+    # However long a note is held, it must stay a few chunks: in a steady stretch only the likelier
+    # cuts of each half second remain.
+    steady = running_max(moves + ~voiced, _STEADY) < 0.6
+    cut &= (
+        ~steady
+        | (near.sum(1) > 0.3)
+        | (peaked >= running_max(peaked, _STEADY))
+        | (since % _LONGEST == 0) & (since > 0)
+    )
 
     chunk, first = cut.cumsum(0) - 1, cut.nonzero()[:, 0]
     sung = (voiced & (chunk >= 0)).nonzero()[:, 0]
