@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sbs_torch._values import Beats, InputError, Notes, PitchTrack
+    from sbs_torch.io._table_options import table_options
     from sbs_torch.models.dynamics._alignment import Alignment
     from sbs_torch.models.singer import Profile
     from sbs_torch.pipelines._adapt import adapt
@@ -36,6 +37,7 @@ __all__ = [
     "load_profile",
     "render",
     "save_profile",
+    "table_options",
     "transcribe",
 ]
 
@@ -54,6 +56,7 @@ _HOMES = {
     "Follower": "pipelines._follow",
     "BatchFollower": "pipelines._follow",
     "Position": "pipelines._follow",
+    "table_options": "io._table_options",
     "transcribe": "pipelines._transcribe",
 }
 
