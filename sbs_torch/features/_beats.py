@@ -150,7 +150,9 @@ def _with_bars(frames: np.ndarray, strength: np.ndarray) -> Beats:
     best, places = 0.0, index % 4
     for meter, margin in ((4, 1.0), (3, _TRIPLE_MARGIN)):
         for first in range(meter if len(frames) >= 2 * meter else 0):
-            contrast = (accent[first::meter].mean() - accent.mean()) / margin
+            own = accent[first::meter]
+            luck = (meter == 3) * 2 * accent.std() / np.sqrt(len(own))
+            contrast = (own.mean() - accent.mean() - luck) / margin
             if contrast > best:
                 best, places = contrast, (index - first) % meter
     return Beats(frames * HOP, places + 1)

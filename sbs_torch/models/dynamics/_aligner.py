@@ -12,8 +12,8 @@ from sbs_torch.models.dynamics._chunks import Chunks, cut_chunks
 from sbs_torch.ops import HMM, Banded
 
 _WIDTH = 10  # chunks in a note, or in the gap after it
-_BLOCK, _KEPT = 500, 350  # notes of a long score aligned at once, and how many of them are final
-_WHOLE = 600_000  # notes times chunks, up to which there is no need for blocks
+_BLOCK, _KEPT = 360, 240  # notes of a long score aligned at once, and how many of them are final
+_WHOLE = 220_000  # notes times chunks, up to which there is no need for blocks
 _PASSES = 3
 _LOOSEST = 0.65
 _NEAR = 10  # frames within which another start counts toward a note's confidence
