@@ -16,9 +16,6 @@ import swift_f0
 import torch
 from _tables import held_out, print_calibration, print_table
 from mir_eval.transcription import precision_recall_f1_overlap
-from sbs_torch.train._acoustics import recorded
-from sbs_torch.train._songs import tracker_faults
-from sbs_torch.train._synthetic import as_sung, synthesised
 from scipy.signal import find_peaks
 
 from sbs_torch._measures import concordance, note_scores
@@ -35,6 +32,9 @@ from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.models.free_time._notes import weighted_pitch
 from sbs_torch.pipelines._networks import load_model
 from sbs_torch.pipelines._transcribe import Transcriber
+from sbs_torch.train._acoustics import recorded
+from sbs_torch.train._songs import tracker_faults
+from sbs_torch.train._synthetic import as_sung, synthesised
 
 PARTS = ("soprano", "alto", "tenor", "bass")
 

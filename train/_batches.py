@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import LightningDataModule
-from sbs_torch.train._corpus import Example
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset
 
 from sbs_torch._buckets import bucketed
 from sbs_torch._values import InputError
+from sbs_torch.train._corpus import Example
 
 Draw = tuple[int, int]
 """An example's index, and the seed of its augmentation."""

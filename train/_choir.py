@@ -1,13 +1,13 @@
 """The likelihood of each part's semitone under the choir network."""
 
 import torch
-from sbs_torch.train._corpus import Example
-from sbs_torch.train._figures import salience_roll
-from sbs_torch.train._task import NetworkTask
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, nll_loss
 
 from sbs_torch.models.choir._network import PITCHES, ChoirNetwork
+from sbs_torch.train._corpus import Example
+from sbs_torch.train._figures import salience_roll
+from sbs_torch.train._task import NetworkTask
 
 
 class ChoirTask(NetworkTask):

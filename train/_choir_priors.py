@@ -5,9 +5,6 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule
-from sbs_torch.train._chorales import chorales
-from sbs_torch.train._figures import table
-from sbs_torch.train._task import Task
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -18,6 +15,9 @@ from sbs_torch.models.choir._counts import fit_priors
 from sbs_torch.models.choir._priors import ChoirPriors
 from sbs_torch.models.choir._score_lines import ScoreLines, score_lines
 from sbs_torch.pipelines._choir_priors import save_priors
+from sbs_torch.train._chorales import chorales
+from sbs_torch.train._figures import table
+from sbs_torch.train._task import Task
 
 
 class ChoirScores(LightningDataModule):

@@ -6,11 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sbs_torch.train._batches import PieceData
-from sbs_torch.train._chorales import chorale_files
-from sbs_torch.train._corpus import Corpus, Example, cached
-from sbs_torch.train._ensembles import Bank, Players, perform
-from sbs_torch.train._note_banks import instrument_bank, recorded_bank, synthetic_bank
 
 from sbs_torch._values import SAMPLE_RATE, InputError
 from sbs_torch.features._log_spectrum import BINS_PER_NOTE, HOP_SAMPLES, log_spectrum
@@ -18,6 +13,11 @@ from sbs_torch.io._files import AUDIO_SUFFIXES, files_in
 from sbs_torch.io._scores import read_score
 from sbs_torch.models.choir._network import PITCHES
 from sbs_torch.models.choir._parts import LOWEST
+from sbs_torch.train._batches import PieceData
+from sbs_torch.train._chorales import chorale_files
+from sbs_torch.train._corpus import Corpus, Example, cached
+from sbs_torch.train._ensembles import Bank, Players, perform
+from sbs_torch.train._note_banks import instrument_bank, recorded_bank, synthetic_bank
 
 _VOICES = ("soprano", "alto", "tenor", "bass")
 _MIDDLES = (69, 63, 57, 49)

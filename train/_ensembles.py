@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from sbs_torch.train._acoustics import recorded
-from sbs_torch.train._corpus import Example
-from sbs_torch.train._note_banks import LEAD
 
 from sbs_torch._values import SAMPLE_RATE, Score
 from sbs_torch.models._contour import smooth_noise
+from sbs_torch.train._acoustics import recorded
+from sbs_torch.train._corpus import Example
+from sbs_torch.train._note_banks import LEAD
 
 SECONDS = 12
 _STEP = 160  # samples between the points of a note's pitch curve

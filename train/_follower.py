@@ -2,9 +2,6 @@
 
 import numpy as np
 import torch
-from sbs_torch.train._corpus import Example
-from sbs_torch.train._figures import table
-from sbs_torch.train._task import NetworkTask
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -15,6 +12,9 @@ from sbs_torch.models.follower._model import FLUX_LAG, Timing
 from sbs_torch.models.follower._tracker import HOP, Tracker, written_frames
 from sbs_torch.ops import HMM, Banded
 from sbs_torch.ops._lattices import within
+from sbs_torch.train._corpus import Example
+from sbs_torch.train._figures import table
+from sbs_torch.train._task import NetworkTask
 
 _EARLY, _LATE = 1.2, 1.5  # frames around its true onset within which an event's attack must fall
 

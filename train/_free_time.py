@@ -1,10 +1,6 @@
 """Conditional likelihood of labelled notes, through ``SemiMarkov``."""
 
 import torch
-from sbs_torch.train._corpus import Example
-from sbs_torch.train._figures import piano_roll, table
-from sbs_torch.train._takes import reference_notes
-from sbs_torch.train._task import NetworkTask
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
@@ -13,6 +9,10 @@ from sbs_torch.features._framing import neighbours
 from sbs_torch.models.free_time import FreeTimeNetwork
 from sbs_torch.models.free_time._notes import weighted_pitch
 from sbs_torch.ops._lattices import within
+from sbs_torch.train._corpus import Example
+from sbs_torch.train._figures import piano_roll, table
+from sbs_torch.train._takes import reference_notes
+from sbs_torch.train._task import NetworkTask
 
 _PITCH_ERROR = 0.4  # semitones at which a note's pitch loss is half of its bound
 

@@ -1,10 +1,6 @@
 """Conditional likelihood of the written melody through ``BeatSegmental``; shifts are summed out."""
 
 import torch
-from sbs_torch.train._corpus import Example
-from sbs_torch.train._figures import piano_roll, table
-from sbs_torch.train._songs import STATES, unpack_whole
-from sbs_torch.train._task import NetworkTask
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
@@ -13,6 +9,10 @@ from sbs_torch.models.beat_segmental import GridNetwork, Songs
 from sbs_torch.models.beat_segmental._cells import Cells, song_cells
 from sbs_torch.models.beat_segmental._melody import melody_notes
 from sbs_torch.ops._lattices import within
+from sbs_torch.train._corpus import Example
+from sbs_torch.train._figures import piano_roll, table
+from sbs_torch.train._songs import STATES, unpack_whole
+from sbs_torch.train._task import NetworkTask
 
 
 class GridTask(NetworkTask):

@@ -17,10 +17,10 @@ from hydra.utils import get_class
 from lightning.pytorch.callbacks import ModelCheckpoint
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from sbs_torch.train._task import Task
 
 from sbs_torch._values import InputError
 from sbs_torch.io._files import atomic_path
+from sbs_torch.train._task import Task
 
 
 def train(cfg: DictConfig) -> list[Path]:

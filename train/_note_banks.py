@@ -12,7 +12,6 @@ import mido
 import numpy as np
 import soundfile
 import torch
-from sbs_torch.train._corpus import Example
 
 from sbs_torch._values import HOP, SAMPLE_RATE, InputError, Notes
 from sbs_torch.features import PitchFrames, Yin
@@ -20,6 +19,7 @@ from sbs_torch.features._resample import resample
 from sbs_torch.io._audio import read_audio
 from sbs_torch.models._voice import sing_notes
 from sbs_torch.models.free_time import FreeTimeBayes
+from sbs_torch.train._corpus import Example
 
 LEAD = 0.04
 """Seconds of each sample that come before its onset."""

@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sbs_torch.train._acoustics import recorded
-from sbs_torch.train._batches import PieceData
-from sbs_torch.train._corpus import Corpus, Example, cached, table_beside
 from torch.nn.functional import pad
 
 from sbs_torch._values import InputError
@@ -21,6 +18,9 @@ from sbs_torch.io._tables import read_columns
 from sbs_torch.models.follower._events import LOWEST, PITCHES, Events, score_events
 from sbs_torch.models.follower._tracker import FLOOR, HOP, LEAST_POWER, PEAK_DECAY
 from sbs_torch.pipelines._sources import score_for
+from sbs_torch.train._acoustics import recorded
+from sbs_torch.train._batches import PieceData
+from sbs_torch.train._corpus import Corpus, Example, cached, table_beside
 
 _FRAMES = 400
 

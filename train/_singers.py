@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sbs_torch.train._figures import table
-from sbs_torch.train._singers_data import SingerSongs
-from sbs_torch.train._task import Task
 from torch import Tensor, nn
 
 from sbs_torch.models.beat_segmental._bayes import MAX_INTERVAL
@@ -28,6 +25,9 @@ from sbs_torch.models.singer._traits import (
 )
 from sbs_torch.models.singer._variational import Variational
 from sbs_torch.pipelines._profiles import save_profile
+from sbs_torch.train._figures import table
+from sbs_torch.train._singers_data import SingerSongs
+from sbs_torch.train._task import Task
 
 
 class _SingersTask(Task):
@@ -76,7 +76,16 @@ class _SingersTask(Task):
         pooled = IntervalStatistics.fit([take for own in scored for take in own])
         worth, files = prior_worth(scored), [folder / "population.json"]
         style = Style.of_population([[song.traits for song in own] for own in songs])
-        base = Profile("population", Heard(), pooled, population.mean, population.between, population, worth, style)
+        base = Profile(
+            "population",
+            Heard(),
+            pooled,
+            population.mean,
+            population.between,
+            population,
+            worth,
+            style,
+        )
         save_profile(base, files[0])
         for own, takes, mean, deviation in zip(songs, scored, means, deviations, strict=True):
             name, intervals = own[0].singer, fit_intervals(takes, len(takes), pooled, worth)

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from lightning import LightningDataModule
-from sbs_torch.train._corpus import Corpus, table_beside
-from sbs_torch.train._labels import check_labels
 from torch.utils.data import DataLoader
 
 from sbs_torch._values import InputError
@@ -14,6 +12,8 @@ from sbs_torch.io._files import companion, recording_name, table_suffixes
 from sbs_torch.io._tables import read_beats, read_notes, read_pitch_track
 from sbs_torch.models.singer._style import TRAITS, take_traits
 from sbs_torch.models.singer._takes import GridTake, sung_pitches
+from sbs_torch.train._corpus import Corpus, table_beside
+from sbs_torch.train._labels import check_labels
 
 
 class Song(NamedTuple):

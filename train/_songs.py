@@ -8,9 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sbs_torch.train._batches import PieceData
-from sbs_torch.train._corpus import Corpus, Example, cached, table_beside
-from sbs_torch.train._labels import check_labels
 from torch.nn.functional import pad
 
 from sbs_torch._values import Beats, Notes, PitchTrack, midi_to_hz
@@ -20,6 +17,9 @@ from sbs_torch.models._contour import smooth_noise
 from sbs_torch.models.beat_segmental._cells import song_cells, song_tuning
 from sbs_torch.models.beat_segmental._melody import REST
 from sbs_torch.models.beat_segmental._songs import Songs, grid_times
+from sbs_torch.train._batches import PieceData
+from sbs_torch.train._corpus import Corpus, Example, cached, table_beside
+from sbs_torch.train._labels import check_labels
 
 STATES = 20  # semitones around a piece's notes
 _PIECE = 56  # cells

@@ -7,12 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sbs_torch.train._acoustics import recorded
-from sbs_torch.train._batches import PieceData
-from sbs_torch.train._corpus import Corpus, Example, cached, table_beside
-from sbs_torch.train._labels import check_labels
-from sbs_torch.train._restyle import restyled
-from sbs_torch.train._synthetic import as_sung, rendered, synthesised
 from torch import Tensor
 
 from sbs_torch._values import HOP, Notes
@@ -24,6 +18,12 @@ from sbs_torch.io._files import AUDIO_SUFFIXES, table_suffixes
 from sbs_torch.io._tables import read_notes, read_pitch_track
 from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.models.free_time._notes import SHORTEST_NOTE
+from sbs_torch.train._acoustics import recorded
+from sbs_torch.train._batches import PieceData
+from sbs_torch.train._corpus import Corpus, Example, cached, table_beside
+from sbs_torch.train._labels import check_labels
+from sbs_torch.train._restyle import restyled
+from sbs_torch.train._synthetic import as_sung, rendered, synthesised
 
 _STATES = 36  # quarter tones around a piece's notes
 _PIECE = 400  # frames

@@ -1,5 +1,6 @@
 """The table of commands, and the last stop for errors."""
 
+import atexit
 import gc
 import os
 import sys
@@ -68,6 +69,7 @@ def run(arguments: Sequence[str] | None) -> None:
     own_process = arguments is None
     if own_process:
         gc.set_threshold(200_000)  # collecting during the imports costs half a second
+        atexit.register(gc.freeze)  # and so does collecting on the way out
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         app(arguments, prog_name="sbs")

@@ -47,7 +47,7 @@ def transcribe(
         typer.Option(
             metavar="N",
             min=0,
-            help="Audio in a batch, which bounds its memory: 1200 on a GPU, and one recording on the CPU.",
+            help="Audio in a batch: 1200 on a GPU, and one recording on the CPU, unless given.",
         ),
     ] = None,
     shard: Annotated[

@@ -6,13 +6,13 @@ import mido
 import numpy as np
 import pytest
 import torch
-from sbs_torch.train._chorales import chorale_files, chorales
 
 from sbs_torch._values import InputError, Score
 from sbs_torch.io._weights import BUNDLED, read_weights, write_weights
 from sbs_torch.models.choir._counts import fit_priors
 from sbs_torch.models.choir._score_lines import score_lines
 from sbs_torch.pipelines._choir_priors import load_priors
+from sbs_torch.train._chorales import chorale_files, chorales
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "choir-priors-v1.safetensors"
 

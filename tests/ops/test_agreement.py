@@ -8,7 +8,7 @@ from hmmlearn.hmm import CategoricalHMM
 from lattice_cases import BACKENDS, KINDS, make_case
 from torch.testing import assert_close
 
-from sbs_torch.ops import HMM, SemiMarkov
+from sbs_torch.ops import HMM, BeatSegmental, SemiMarkov
 from sbs_torch.ops.backends.cpu import _math
 
 
@@ -67,3 +67,22 @@ def test_vectorisable_exp_and_log_match_numpy():
     np.testing.assert_allclose([_math.log(x) for x in np.exp(points)], points, atol=1e-12)
     assert _math.exp(-np.inf) == 0
     assert _math.log(0.0) == -np.inf
+
+
+@pytest.mark.parametrize("change", [None, torch.tensor([0.3, 0.3, -1.0])])
+def test_back_ends_agree_across_cells_in_which_no_frame_counts(change):
+    generator = torch.Generator().manual_seed(0)
+    emission, transition, shift = (
+        torch.randn(shape, generator=generator).double()
+        for shape in ((2, 60, 5), (5, 5), (1, 13, 3))
+    )
+    grid, options = (
+        torch.arange(0, 61, 5),
+        {"frame_weight": torch.arange(60) // 20 != 1, "change": change},
+    )
+    cpu, reference = (
+        BeatSegmental(emission, grid, transition, shift, backend=name, **options)
+        for name in ("cpu", "reference")
+    )
+    torch.testing.assert_close(cpu.log_partition(), reference.log_partition())
+    torch.testing.assert_close(cpu.marginals(), reference.marginals())

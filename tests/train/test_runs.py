@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from sbs_torch.train import _choirs
-from sbs_torch.train._batches import Buckets
-from sbs_torch.train._grid import GridTask
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sbs_torch
 from sbs_torch.io._tables import read_notes, write_notes
+from sbs_torch.train import _choirs
+from sbs_torch.train._batches import Buckets
+from sbs_torch.train._grid import GridTask
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 TINY = ["model.width=4", "model.dilations=[1]", "data.copies=2", "data.steps_per_epoch=3"]

@@ -64,8 +64,8 @@ def log_cauchy(cents: Tensor, motion: Tensor, parameters: Parameters) -> Tensor:
     """The density of [B, T, K] deviations, at the scale λ = c·|Δx| + d."""
     scale = (parameters.motion_scale[:, None] * motion + parameters.base_scale[:, None])[..., None]
     scale = scale.clamp(min=1e-6)
-    squared = (cents - parameters.tuning[:, None, None]).square()
-    return (scale / math.pi).log() - (squared + scale.square()).log()
+    deviation = cents - parameters.tuning[:, None, None]
+    return (scale / math.pi).log() - torch.addcmul(scale.square(), deviation, deviation).log()
 
 
 def log_gamma(value: Tensor, shape: Tensor, rate: Tensor) -> Tensor:

@@ -172,7 +172,7 @@ def _agreement(sung: np.ndarray, score: np.ndarray, frames: dict[str, np.ndarray
 
 
 def _crossings(pitch: Tensor, first: Tensor, level: Tensor, movable: Tensor) -> Tensor:
-    """The notes' first frames, with the ``movable`` ones where the F0 passes from level to level."""
+    """First frames, with the ``movable`` ones where the F0 passes from level to level."""
     signal, voiced, levels = (x.double()[None] for x in (pitch.nan_to_num(), ~pitch.isnan(), level))
     frames, notes = (first.new_tensor([len(x)]) for x in (pitch, first))
     shortest = min(int(first.diff(append=frames).min()), 6)

@@ -114,6 +114,7 @@ def _forward(
     count, states = cells.shape
     width = shift.shape[1]
     options, linear, spare = np.empty((width, states)), np.empty((states, states)), np.empty(states)
+    through, onward, joined = np.empty(states), np.empty(states), np.empty(states)
     level = exponentiate(away, linear)
     for left in range(width):
         for k in range(states):
@@ -122,18 +123,26 @@ def _forward(
         size = _accumulate(frames, cell, width)
         if np.isnan(frames.sums[size + width - 1].sum()):
             return np.nan
+        # Where no frame within reach counts, the right boundary changes nothing but its own score.
+        empty = size >= width and frames.masses[size + width - 1] == 0
         for right in range(width):
-            leaving, moved = messages[LEAVE, cell, right], messages[MOVED, cell, right]
-            _options(frames, messages[ENTER, cell], size + right, options)
-            collapse_rows(options, best, leaving, spare)
+            if right == 0 or not empty:
+                _options(frames, messages[ENTER, cell], size + right, options)
+                collapse_rows(options, best, through, spare)
+                for k in range(states):
+                    through[k] += cells[cell, k]
+                transit(through, away, linear, level, best, onward, spare)
             shifted, changed = shift[cell + 1, right], change[cell + 1, right]
             for k in range(states):
-                leaving[k] += cells[cell, k] + shifted
+                messages[LEAVE, cell, right, k] = through[k] + shifted
             if cell + 1 < count:
-                transit(leaving, away, linear, level, best, moved, spare)
-                entering = messages[ENTER, cell + 1, right]
+                if right == 0 or not empty or changed != change[cell + 1, right - 1]:
+                    for k in range(states):
+                        joined[k] = combine_pair(onward[k] + changed, through[k] + stay[k], best)
                 for k in range(states):
-                    entering[k] = combine_pair(moved[k] + changed, leaving[k] + stay[k], best)
+                    messages[MOVED, cell, right, k] = onward[k] + shifted
+                for k in range(states):
+                    messages[ENTER, cell + 1, right, k] = joined[k] + shifted
     return combine(messages[LEAVE, count - 1, width // 2], best)
 
 
