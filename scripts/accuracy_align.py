@@ -18,12 +18,16 @@ from _tables import held_out, print_table
 from scipy import optimize, signal
 
 from sbs_torch._measures import onset_share
-from sbs_torch._values import PitchTrack, midi_to_hz
+from sbs_torch._values import Notes, PitchTrack, midi_to_hz
 from sbs_torch.io._scores import read_melody
 from sbs_torch.io._tables import read_columns, read_notes, read_pitch_track
+from sbs_torch.models._contour import Expression, render_contour
 from sbs_torch.models.dynamics import DynamicsModel
 from sbs_torch.models.dynamics._alignment import published
+from sbs_torch.models.singer._style import TRAITS
 from sbs_torch.pipelines._align import Aligner
+from sbs_torch.pipelines._profiles import POPULATION, load_profile
+from sbs_torch.pipelines._render import render
 from sbs_torch.pipelines._sources import listed_score
 
 HOP_MS = 5
@@ -165,6 +169,30 @@ def sight(data: Path, split: str) -> None:
     print_table(["Aligned to", "Share warned of"], warned)
 
 
+def expression(data: Path, split: str) -> None:
+    """Vibrato on generated notes of 0.9 to 2 s, and a profile's values after rendering."""
+    rng, aligner, errors = np.random.default_rng(0), Aligner(), []
+    for seed in range(20):
+        tune, ends = 60 + rng.permutation(12), 0.3 + np.cumsum(rng.uniform(0.9, 2, 12))
+        notes = Notes(np.append(0.3, ends[:-1]), ends, tune * 1.0, tune, np.ones(12))
+        rate, cents = rng.uniform(4.5, 7, 12), rng.uniform(25, 110, 12)
+        style = Expression(vibrato_rate=rate, vibrato_cents=cents)
+        contour = render_contour(notes, style, generator=torch.Generator().manual_seed(seed))
+        found = aligner(PitchTrack(contour.double().numpy()), listed_score(tune)).notes
+        errors += zip(found["vibrato_rate"] - rate, found["vibrato_cents"] / cents - 1, strict=True)
+    within = abs(np.array(errors)) <= [0.2, 0.1]
+    print_table(["Vibrato", "Rate within 0.2 Hz", "Extent within 10%"], {"240 notes": list(within)})
+
+    wanted = dict(zip(TRAITS, (0.4, 0.05, 0.08, 90, 1, 6.3, 70, 0.3, 5, 8), strict=True))
+    usual = load_profile(POPULATION)
+    singer = replace(usual, _style=usual._style._replace(mean=np.array([*wanted.values()])))
+    tune = np.concatenate([60 + rng.permutation(12) for _ in range(4)])
+    found = aligner(render(tune, singer, bpm=50), listed_score(tune)).notes
+    found["preparation"] = found["preparation_cents"] / abs(100 * np.diff(tune, prepend=np.nan))
+    rows = {name: [[wanted[name], np.nanmedian(found[name])]] for name in wanted if name in found}
+    print_table(["Rendered, then aligned", "Profile", "Median found"], rows)
+
+
 def timed(song: Path, times: int, model: str) -> str:
     """A song, ``times`` times over, after a first call that loads the kernels."""
     track, notes = read_pitch_track(Path(f"{song}.f0.csv")), read_notes(Path(f"{song}.notes.csv"))
@@ -192,7 +220,7 @@ def length(data: Path, split: str) -> None:
             print(pool.apply(timed, (song, times, model)), flush=True)
 
 
-TABLES = {table.__name__: table for table in (length, table1, sight)}
+TABLES = {table.__name__: table for table in (length, table1, sight, expression)}
 
 
 def main() -> None:

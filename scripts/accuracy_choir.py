@@ -8,6 +8,7 @@ import resource
 import tempfile
 import time
 from collections import defaultdict
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from _tables import held_out, print_table
 from scipy.signal import fftconvolve
 
 from sbs_torch._measures import part_scores
-from sbs_torch._values import SAMPLE_RATE, midi_to_hz
+from sbs_torch._values import SAMPLE_RATE, hz_to_midi, midi_to_hz
 from sbs_torch.features._log_spectrum import log_spectrum
 from sbs_torch.io._audio import read_audio
 from sbs_torch.io._tables import read_parts
@@ -26,8 +27,11 @@ from sbs_torch.models.choir._decode import REST
 from sbs_torch.models.choir._parts import LOWEST
 from sbs_torch.pipelines._choir import Separator
 from sbs_torch.pipelines._networks import load_model
+from sbs_torch.train._ensembles import Bank
+from sbs_torch.train._note_banks import instrument_bank
 
 VOICES = ("soprano", "alto", "tenor", "bass")
+FONT = Path("/usr/share/sounds/sf2/FluidR3_GM.sf2")
 Case = tuple[str, str, np.ndarray, np.ndarray, np.ndarray]  # label, parts, audio, time, Hz
 
 
@@ -59,6 +63,11 @@ def cases(data: Path, split: str) -> list[Case]:
         ("… sinking by 1.5 semitones", "SATB", np.interp(clock, seconds, eight), slower, sunk),
         ("… without the basses, `--parts SAT`", "SAT", stems[:, :3].sum((0, 1)), times, hz[:, :3]),
     ]
+    if FONT.exists():
+        accompanied = eight + piano(times, hz, len(eight)) * eight.std() / 2
+        result.append(
+            ("… with a piano doubling the parts, 6 dB softer", "SATB", accompanied, times, hz)
+        )
     if split == "test":
         result.append(
             (
@@ -73,6 +82,18 @@ def cases(data: Path, split: str) -> list[Case]:
         name = f"bach10_0{number}"
         result.append(("Bach10", "SATB", read_audio(folder / f"{name}.flac")[0], *truth(name)))
     return result
+
+
+def piano(times: np.ndarray, hz: np.ndarray, samples: int) -> np.ndarray:
+    """The written notes at unit loudness, with the bass in octaves."""
+    bank, mix = Bank(instrument_bank(FONT, 0, 26, 96, 0)), np.zeros(samples + 2 * SAMPLE_RATE)
+    for line in (*hz.T, hz[:, 3] / 2):
+        for first, stop in pairwise(np.flatnonzero(np.diff(line, prepend=0))):
+            if line[first]:
+                steps = int(100 * min(times[stop] - times[first], 1.3)) + 1
+                note = bank.play(np.full(steps, hz_to_midi(line[first])), np.random.default_rng(0))
+                mix[round(times[first] * SAMPLE_RATE) :][: len(note)] += note
+    return mix[:samples] / mix.std()
 
 
 def accuracy(data: Path, split: str, model: str) -> None:

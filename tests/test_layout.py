@@ -35,7 +35,7 @@ def layers_imported(source):
     return {name.split(".")[1] for name in names if name.startswith("sbs_torch.")}
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
+@pytest.mark.parametrize("layer", sorted(MAY_IMPORT))
 def test_imports_point_one_way(layer):
     home = ROOT / "train" if layer == "train" else ROOT / "sbs_torch" / layer
     files = [*home.rglob("*.py"), *home.parent.glob(f"{layer}.py")]

@@ -59,7 +59,7 @@ def _root(
     ] = False,
     debug: Debug = False,
 ) -> None:
-    """Turn singing into notes.
+    """Transcribe singing, align it to a score, split a choir, or follow a score live.
 
     Example: sbs transcribe song.wav -o out --plot
     """
