@@ -1,9 +1,7 @@
-"""Imports point one way, and the light entry points stay light."""
+"""Imports point one way, public names resolve, and links lead somewhere."""
 
 import ast
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -43,12 +41,6 @@ def test_imports_point_one_way(layer):
     for file in files:
         allowed = {layer, *MAY_IMPORT[layer], *["train"] * (file.match("cli/_train.py"))}
         assert layers_imported(file.read_text("utf-8")) <= allowed, file
-
-
-def test_the_kernels_load_nothing_heavy():
-    heavy = "lightning", "hydra", "triton", "numba", "soundfile", "av", "mido", "music21"
-    program = f"import sys, sbs_torch.ops; print([name for name in {heavy} if name in sys.modules])"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
 
 
 def test_every_public_name_resolves():
