@@ -171,7 +171,8 @@ def sight(data: Path, split: str) -> None:
 
 def expression(data: Path, split: str) -> None:
     """Vibrato on generated notes of 0.9 to 2 s, and a profile's values after rendering."""
-    rng, aligner, errors = np.random.default_rng(0), Aligner(), []
+    rng, aligner = np.random.default_rng(0), Aligner()
+    errors: list[tuple[float, float]] = []
     for seed in range(20):
         tune, ends = 60 + rng.permutation(12), 0.3 + np.cumsum(rng.uniform(0.9, 2, 12))
         notes = Notes(np.append(0.3, ends[:-1]), ends, tune * 1.0, tune, np.ones(12))
