@@ -12,14 +12,13 @@ from sbs_torch.features._log_spectrum import BINS_PER_NOTE, HOP_SAMPLES, log_spe
 from sbs_torch.io._files import AUDIO_SUFFIXES, files_in
 from sbs_torch.io._scores import read_score
 from sbs_torch.models.choir._network import PITCHES
-from sbs_torch.models.choir._parts import LOWEST
+from sbs_torch.models.choir._parts import LOWEST, VOICES
 from sbs_torch.train._batches import PieceData
 from sbs_torch.train._chorales import chorale_files
 from sbs_torch.train._corpus import Corpus, Example, cached
 from sbs_torch.train._ensembles import Bank, Players, perform
 from sbs_torch.train._note_banks import instrument_bank, recorded_bank, synthetic_bank
 
-_VOICES = ("soprano", "alto", "tenor", "bass")
 _MIDDLES = (69, 63, 57, 49)
 _SYNTHETIC_SINGERS = 8  # to a part
 # General MIDI programs: strings, winds and brass for each part, and the sampled "aahs" and "oohs".
@@ -91,7 +90,7 @@ class Choirs(PieceData):
         players = Players(
             [], [], [], [bank([], instrument_bank, font, 0, 26, 96) for font in self._fonts]
         )
-        for voice, middle, programs in zip(_VOICES, _MIDDLES, _PROGRAMS, strict=True):
+        for voice, middle, programs in zip(VOICES, _MIDDLES, _PROGRAMS, strict=True):
             players.choristers.append(
                 [
                     own

@@ -13,7 +13,7 @@ from sbs_torch.features._live_spectrum import HOP_SAMPLES, WINDOW, LiveSpectrum
 from sbs_torch.features._resample import resample
 from sbs_torch.io._audio import read_audio
 from sbs_torch.io._files import AUDIO_SUFFIXES
-from sbs_torch.io._scores import read_score
+from sbs_torch.io._scores import read_timed_score
 from sbs_torch.io._tables import read_columns
 from sbs_torch.models.follower._events import LOWEST, PITCHES, Events, score_events
 from sbs_torch.models.follower._tracker import FLOOR, HOP, LEAST_POWER, PEAK_DECAY
@@ -65,9 +65,8 @@ class Performances(PieceData):
 
 def _performance(path: Path, score_path: Path, labels: Path, copy: int, seed: int) -> Example:
     audio, rate = read_audio(path)
-    samples, score = resample(torch.from_numpy(audio), rate), read_score(score_path)
-    if score.onset is None:
-        raise InputError(f"{score_path}: has pitches but no rhythm, and following needs both")
+    samples, score = resample(torch.from_numpy(audio), rate), read_timed_score(score_path)
+    assert score.onset is not None
     truth, events = read_columns(labels, ["time", "quarter"]), score_events([score])
     if len(truth["time"]) < 2 or (np.diff(truth["quarter"]) < 0).any():
         raise InputError(f"{labels}: needs at least two rows, with 'quarter' rising")

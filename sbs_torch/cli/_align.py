@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -16,6 +15,7 @@ from sbs_torch.cli._options import (
     Plot,
     ScoreFile,
     Seed,
+    Singing,
     Tracker,
     split_score,
 )
@@ -27,10 +27,7 @@ if TYPE_CHECKING:
 
 
 def align(
-    inputs: Annotated[
-        list[Path],
-        typer.Argument(metavar="INPUT...", help="Audio files, X.f0.csv tables, or their folders."),
-    ],
+    inputs: Singing,
     output: Output,
     score: ScoreFile = None,
     part: Part = None,

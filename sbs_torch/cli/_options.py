@@ -17,6 +17,10 @@ class TrackerName(StrEnum):
     swift = "swift"
 
 
+Singing = Annotated[
+    list[Path],
+    typer.Argument(metavar="INPUT...", help="Audio files, X.f0.csv tables, or their folders."),
+]
 Output = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="Folder for the results.")
 ]

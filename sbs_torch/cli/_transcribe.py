@@ -19,6 +19,7 @@ from sbs_torch.cli._options import (
     Plot,
     Seed,
     Singer,
+    Singing,
     Tracker,
     parse_formats,
     parse_grid,
@@ -29,10 +30,7 @@ from sbs_torch.pipelines._batch import shard_of
 
 
 def transcribe(
-    inputs: Annotated[
-        list[Path],
-        typer.Argument(metavar="INPUT...", help="Audio files, X.f0.csv tables, or their folders."),
-    ],
+    inputs: Singing,
     output: Output,
     beats: BeatSource = None,
     bpm: Bpm = None,

@@ -38,6 +38,14 @@ def read_score(path: Path, part: str | int | None = None) -> Score:
     return _finish(draft, draft.parts if part is None else [_named_part(path, draft.parts, part)])
 
 
+def read_timed_score(path: Path, part: str | int | None = None) -> Score:
+    """``read_score`` for following, which a bare list of pitches will not serve."""
+    score = read_score(path, part)
+    if score.onset is None:
+        raise InputError(f"{path}: has pitches but no rhythm, and following needs both")
+    return score
+
+
 def read_melody(path: Path, part: str | int | None = None) -> Score:
     """Read one line of a score: ``part``, or else the only part or the evident vocal one."""
     draft = _read_draft(path)

@@ -17,9 +17,8 @@ from sbs_torch.io._scores import read_melody
 from sbs_torch.io._tables import read_pitch_track, write_table
 from sbs_torch.models.dynamics import DynamicsModel, NoteAligner
 from sbs_torch.models.dynamics._alignment import Alignment, measured, published
-from sbs_torch.models.free_time import FreeTimeNetwork
 from sbs_torch.models.free_time._evidence import midi_pitch
-from sbs_torch.pipelines._networks import load_model, model_file
+from sbs_torch.pipelines._networks import model_of_kind
 from sbs_torch.pipelines._sources import (
     ScoreSource,
     Source,
@@ -49,12 +48,7 @@ class Aligner:
         if model != "paper":
             if shared:
                 raise InputError("only the model 'paper' can share its parameters among the notes")
-            self._network = load_model(
-                "free_time" if model == "default" else model_file(model, "paper")
-            )
-            if not isinstance(self._network, FreeTimeNetwork):
-                raise InputError(f"{model}: alignment needs a model of the experiment free_time")
-            self._network.to(self._device)
+            self._network = model_of_kind(model, "free_time", "paper").to(self._device)
 
     def __call__(self, source: Source, score: Score, sample_rate: int | None = None) -> Alignment:
         signal = read_source(source, sample_rate, self._device)

@@ -18,13 +18,13 @@ from sbs_torch.io._audio import stream_audio
 from sbs_torch.io._files import Recording, require_file
 from sbs_torch.io._output_folder import OutputFolder
 from sbs_torch.io._tables import read_beats
-from sbs_torch.models.choir import ChoirNetwork, PaperChoir
+from sbs_torch.models.choir import PaperChoir
 from sbs_torch.models.choir._decode import ChordDecoder
 from sbs_torch.models.choir._lines import Lines, as_solo, follow_lines
 from sbs_torch.models.choir._parts import parse_parts
 from sbs_torch.pipelines._batch import Report
 from sbs_torch.pipelines._choir_priors import load_priors
-from sbs_torch.pipelines._networks import load_model, model_file
+from sbs_torch.pipelines._networks import model_of_kind
 from sbs_torch.pipelines._outputs import choir_names, write_choir
 from sbs_torch.pipelines._sources import Grid, grid_for, open_device, read_source
 
@@ -59,9 +59,7 @@ class Separator:
         if model == "paper":
             self._model = PaperChoir(tables, self._parts)
         else:
-            self._model = load_model("choir" if model == "default" else model_file(model, "paper"))
-            if not isinstance(self._model, ChoirNetwork):
-                raise InputError(f"{model}: is not a model of the experiment choir")
+            self._model = model_of_kind(model, "choir", "paper")
         self._model.to(self._device)
 
     def __call__(

@@ -12,12 +12,11 @@ from torch import Tensor
 from sbs_torch._values import SAMPLE_RATE, InputError, Score
 from sbs_torch.features._stream import StreamResampler
 from sbs_torch.io._channels import ChannelMixer
-from sbs_torch.io._scores import read_score
-from sbs_torch.models.follower import FollowerModel
+from sbs_torch.io._scores import read_timed_score
 from sbs_torch.models.follower._events import Events, score_events
 from sbs_torch.models.follower._paper import PaperTracker
 from sbs_torch.models.follower._tracker import Tracker
-from sbs_torch.pipelines._networks import load_model, model_file
+from sbs_torch.pipelines._networks import model_of_kind
 from sbs_torch.pipelines._sources import open_device
 
 ScoreFile = str | os.PathLike[str]
@@ -56,17 +55,13 @@ class BatchFollower:
             raise InputError("give a list of scores, one for each stream")
         if not 4000 <= sample_rate <= 768_000 or sample_rate != int(sample_rate):
             raise InputError(f"the sample rate must be from 4000 to 768000 Hz, not {sample_rate}")
-        self._scores = [_timed_score(Path(score), part) for score in scores]
+        self._scores = [read_timed_score(Path(score), part) for score in scores]
         self._device, generator = open_device(device), torch.Generator().manual_seed(seed)
         self._tracker: Tracker | PaperTracker
         if model in ("paper", "paper-static"):
             self._tracker = PaperTracker(self._scores, generator, self._device, model != "paper")
         else:
-            learned = load_model(
-                "follower" if model == "default" else model_file(model, "paper", "paper-static")
-            )
-            if not isinstance(learned, FollowerModel):
-                raise InputError(f"{model}: is not a model of the experiment follower")
+            learned = model_of_kind(model, "follower", "paper", "paper-static")
             events = Events(*(field.to(self._device) for field in score_events(self._scores)))
             self._tracker = Tracker(
                 learned.requires_grad_(False).to(self._device), events, generator
@@ -152,13 +147,6 @@ class Follower:
     def predict(self, seconds: float) -> Position:
         """For an accompanist: the position ``seconds`` after the latest report, at its tempo."""
         return self._batch.predict(seconds)[0]
-
-
-def _timed_score(path: Path, part: str | int | None) -> Score:
-    score = read_score(path, part)
-    if score.onset is None:
-        raise InputError(f"{path}: has pitches but no rhythm, and following needs both")
-    return score
 
 
 def _as_floats(samples: np.ndarray | Tensor) -> np.ndarray:

@@ -15,7 +15,7 @@ from sbs_torch.models.intended._default import anchored, intended_notes
 from sbs_torch.models.intended._paper import IntervalGaussians
 from sbs_torch.models.singer._profile import Profile
 from sbs_torch.pipelines._batch import Report
-from sbs_torch.pipelines._profiles import load_profile
+from sbs_torch.pipelines._profiles import as_profile
 from sbs_torch.pipelines._sources import open_device
 
 _MODELS = ("default", "paper")
@@ -33,9 +33,7 @@ class MelodyFinder:
     ) -> None:
         if model not in _MODELS:
             raise InputError(f"unknown model {str(model)!r}; choose from {', '.join(_MODELS)}")
-        if isinstance(singer, str | os.PathLike):
-            singer = load_profile(singer)
-        self._statistics = None if singer is None else singer.intervals
+        self._statistics = None if singer is None else as_profile(singer).intervals
         self._model, self._device = model, open_device(device)
 
     def __call__(self, source: Notes | str | os.PathLike[str]) -> Notes:

@@ -61,6 +61,14 @@ def model_file(model: str | os.PathLike[str], *names: str) -> Path:
     return path
 
 
+def model_of_kind(model: str | os.PathLike[str], kind: str, *names: str) -> Any:
+    """The bundled network for "default", and otherwise a file that must hold one of its kind."""
+    network = load_model(kind if model == "default" else model_file(model, *names))
+    if not isinstance(network, _KINDS[kind]):
+        raise InputError(f"{model}: is not a model of the experiment {kind}")
+    return network
+
+
 def save_model(path: Path, network: Any) -> None:
     kind = next(name for name, known in _KINDS.items() if isinstance(network, known))
     arrays = {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}

@@ -19,7 +19,7 @@ _RANGES = {
     "baritone": (41, 67),
     "bass": (36, 64),
 }
-_VOICES = ("soprano", "alto", "tenor", "bass")
+VOICES = ("soprano", "alto", "tenor", "bass")
 _STEPS = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
 
 
@@ -41,9 +41,9 @@ def parse_parts(text: str) -> tuple[Part, ...]:
     total, seen, parts = Counter(name for name, _, _ in entries), Counter[str](), []
     for name, low, high in entries:
         seen[name] += 1
-        voice = min(_VOICES, key=lambda usual: abs(sum(_RANGES[usual]) - low - high))
+        voice = min(VOICES, key=lambda usual: abs(sum(_RANGES[usual]) - low - high))
         parts.append(
-            Part(name + str(seen[name]) * (total[name] > 1), low, high, _VOICES.index(voice))
+            Part(name + str(seen[name]) * (total[name] > 1), low, high, VOICES.index(voice))
         )
     if len({"time", *(part.name for part in parts)}) <= len(parts):
         raise InputError(f"--parts {text!r}: each part needs a name of its own, other than 'time'")
