@@ -105,7 +105,11 @@ class Transcriber:
             inputs = [(midi_pitch(frames.frequency), sound) for frames, sound in heard]
             found = network._transcribe_all(inputs, budget)
         else:
-            found = [network.transcribe(frames) for frames, _ in heard]
+            # With no network, free-time notes serve only where there are no beats yet.
+            found = [
+                Notes.empty() if isinstance(job.grid, Beats) else network.transcribe(frames)
+                for job, (frames, _) in zip(jobs, heard, strict=True)
+            ]
         tracks = (PitchTrack(frames.frequency.cpu().double().numpy()) for frames, _ in heard)
         results = zip(jobs, tracks, found, strict=True)
         return [self._written(job.grid, track, notes) for job, track, notes in results]
