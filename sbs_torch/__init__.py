@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sbs_torch._values import Beats, InputError, Notes, PitchTrack
-    from sbs_torch.io._table_options import table_options
+    from sbs_torch.io.tables.options import table_options
     from sbs_torch.models.dynamics._alignment import Alignment
     from sbs_torch.models.singer import Profile
-    from sbs_torch.pipelines._adapt import adapt
-    from sbs_torch.pipelines._align import align
-    from sbs_torch.pipelines._choir import ChoirParts, choir
-    from sbs_torch.pipelines._follow import BatchFollower, Follower, Position
-    from sbs_torch.pipelines._intended import intended
-    from sbs_torch.pipelines._networks import load_model
-    from sbs_torch.pipelines._profiles import load_profile, save_profile
-    from sbs_torch.pipelines._render import render
-    from sbs_torch.pipelines._transcribe import transcribe
+    from sbs_torch.pipelines.adapt import adapt
+    from sbs_torch.pipelines.align import align
+    from sbs_torch.pipelines.choir import ChoirParts, choir
+    from sbs_torch.pipelines.follow import BatchFollower, Follower, Position
+    from sbs_torch.pipelines.intended import intended
+    from sbs_torch.pipelines.networks import load_model
+    from sbs_torch.pipelines.profiles import load_profile, save_profile
+    from sbs_torch.pipelines.render import render
+    from sbs_torch.pipelines.transcribe import transcribe
 
 __all__ = [
     "Alignment",
@@ -43,21 +43,21 @@ __all__ = [
 
 _HOMES = {
     "Profile": "models.singer",
-    "adapt": "pipelines._adapt",
-    "intended": "pipelines._intended",
-    "load_model": "pipelines._networks",
-    "load_profile": "pipelines._profiles",
-    "save_profile": "pipelines._profiles",
+    "adapt": "pipelines.adapt",
+    "intended": "pipelines.intended",
+    "load_model": "pipelines.networks",
+    "load_profile": "pipelines.profiles",
+    "save_profile": "pipelines.profiles",
     "Alignment": "models.dynamics._alignment",
-    "align": "pipelines._align",
-    "render": "pipelines._render",
-    "choir": "pipelines._choir",
-    "ChoirParts": "pipelines._choir",
-    "Follower": "pipelines._follow",
-    "BatchFollower": "pipelines._follow",
-    "Position": "pipelines._follow",
-    "table_options": "io._table_options",
-    "transcribe": "pipelines._transcribe",
+    "align": "pipelines.align",
+    "render": "pipelines.render",
+    "choir": "pipelines.choir",
+    "ChoirParts": "pipelines.choir",
+    "Follower": "pipelines.follow",
+    "BatchFollower": "pipelines.follow",
+    "Position": "pipelines.follow",
+    "table_options": "io.tables.options",
+    "transcribe": "pipelines.transcribe",
 }
 
 

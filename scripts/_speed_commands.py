@@ -16,10 +16,10 @@ from _speed_kernels import timed
 from scipy.signal import resample_poly
 
 from sbs_torch._values import SAMPLE_RATE
-from sbs_torch.io._audio import read_audio
-from sbs_torch.io._tables import read_beats, read_notes, read_pitch_track
+from sbs_torch.io.audio.recordings import read_audio
+from sbs_torch.io.tables.kinds import read_beats, read_notes, read_pitch_track
 from sbs_torch.models.beat_segmental import BayesModel, PaperModel, Songs
-from sbs_torch.pipelines._evaluate import evaluate
+from sbs_torch.pipelines.evaluate import evaluate
 
 _PEER = """
 import csv, math, pathlib, sys

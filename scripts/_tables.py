@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sbs_torch.io._splits import split_recordings
-from sbs_torch.io._tables import read_singers
+from sbs_torch.io.splits import split_recordings
+from sbs_torch.io.tables.kinds import read_singers
 
 
 def held_out(folder: Path, suffix: str, split: str) -> list[str]:

@@ -22,19 +22,19 @@ from sbs_torch._measures import concordance, note_scores
 from sbs_torch._values import HOP, SAMPLE_RATE, Notes, PitchTrack, hz_to_midi, midi_to_hz
 from sbs_torch.features import Yin
 from sbs_torch.features._sound import sound_features
-from sbs_torch.io._audio import read_audio
-from sbs_torch.io._tables import read_beats, read_columns, read_notes, read_pitch_track
+from sbs_torch.io.audio.recordings import read_audio
+from sbs_torch.io.tables.kinds import read_beats, read_columns, read_notes, read_pitch_track
 from sbs_torch.models.beat_segmental import BayesModel, PaperModel, Songs, majority_vote
 from sbs_torch.models.beat_segmental._cells import song_cells
 from sbs_torch.models.beat_segmental._melody import Melody, melody_notes
 from sbs_torch.models.beat_segmental._network import best_melody
 from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.models.free_time._notes import weighted_pitch
-from sbs_torch.pipelines._networks import load_model
-from sbs_torch.pipelines._transcribe import Transcriber
-from sbs_torch.train._acoustics import recorded
-from sbs_torch.train._songs import tracker_faults
-from sbs_torch.train._synthetic import as_sung, synthesised
+from sbs_torch.pipelines.networks import load_model
+from sbs_torch.pipelines.transcribe import Transcriber
+from sbs_torch.train.augment.acoustics import recorded
+from sbs_torch.train.augment.synthetic import as_sung, synthesised
+from sbs_torch.train.grid.data import tracker_faults
 
 PARTS = ("soprano", "alto", "tenor", "bass")
 

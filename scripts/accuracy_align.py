@@ -19,16 +19,16 @@ from scipy import optimize, signal
 
 from sbs_torch._measures import onset_share
 from sbs_torch._values import Notes, PitchTrack, midi_to_hz
-from sbs_torch.io._scores import read_melody
-from sbs_torch.io._tables import read_columns, read_notes, read_pitch_track
+from sbs_torch.io.scores.reading import read_melody
+from sbs_torch.io.tables.kinds import read_columns, read_notes, read_pitch_track
 from sbs_torch.models._contour import Expression, render_contour
 from sbs_torch.models.dynamics import DynamicsModel
 from sbs_torch.models.dynamics._alignment import published
 from sbs_torch.models.singer._style import TRAITS
-from sbs_torch.pipelines._align import Aligner
-from sbs_torch.pipelines._profiles import POPULATION, load_profile
-from sbs_torch.pipelines._render import render
-from sbs_torch.pipelines._sources import listed_score
+from sbs_torch.pipelines.align import Aligner
+from sbs_torch.pipelines.profiles import POPULATION, load_profile
+from sbs_torch.pipelines.render import render
+from sbs_torch.pipelines.sources import listed_score
 
 HOP_MS = 5
 # (ζ, Ω in rad/ms) of overshoot and of preparation, then vibrato extent in cents and rate in Hz.

@@ -21,14 +21,14 @@ from scipy.signal import fftconvolve
 from sbs_torch._measures import part_scores
 from sbs_torch._values import SAMPLE_RATE, hz_to_midi, midi_to_hz
 from sbs_torch.features._log_spectrum import log_spectrum
-from sbs_torch.io._audio import read_audio
-from sbs_torch.io._tables import read_parts
+from sbs_torch.io.audio.recordings import read_audio
+from sbs_torch.io.tables.kinds import read_parts
 from sbs_torch.models.choir._decode import REST
 from sbs_torch.models.choir._parts import LOWEST
-from sbs_torch.pipelines._choir import Separator
-from sbs_torch.pipelines._networks import load_model
-from sbs_torch.train._ensembles import Bank
-from sbs_torch.train._note_banks import instrument_bank
+from sbs_torch.pipelines.choir import Separator
+from sbs_torch.pipelines.networks import load_model
+from sbs_torch.train.augment.ensembles import Bank
+from sbs_torch.train.augment.note_banks import instrument_bank
 
 VOICES = ("soprano", "alto", "tenor", "bass")
 FONT = Path("/usr/share/sounds/sf2/FluidR3_GM.sf2")

@@ -12,12 +12,12 @@ from sbs_torch._measures import part_scores
 from sbs_torch._values import hz_to_midi, midi_to_hz
 from sbs_torch.features._beats import track_beats
 from sbs_torch.features._subharmonic import onset_strength, pitch_candidates
-from sbs_torch.io._tables import read_parts
+from sbs_torch.io.tables.kinds import read_parts
 from sbs_torch.models.choir._paper import FRAME, PaperChoir, split_bars, with_rests
 from sbs_torch.models.choir._paper_scores import ScoreWeights
 from sbs_torch.models.choir._parts import parse_parts
-from sbs_torch.pipelines._choir_priors import load_priors
-from sbs_torch.pipelines._sources import read_source
+from sbs_torch.pipelines.choir_priors import load_priors
+from sbs_torch.pipelines.sources import read_source
 
 METHODS = {
     "A: all four scores": ScoreWeights(),

@@ -9,11 +9,11 @@ import torch
 from _tables import held_out, print_calibration, print_table
 
 from sbs_torch._measures import interval_accuracy
-from sbs_torch.io._tables import read_columns, read_notes, read_pitch_track
+from sbs_torch.io.tables.kinds import read_columns, read_notes, read_pitch_track
 from sbs_torch.models.intended._default import intended_notes
 from sbs_torch.models.intended._paper import IntervalGaussians
 from sbs_torch.models.intended._statistics import IntervalStatistics
-from sbs_torch.pipelines._intended import intended
+from sbs_torch.pipelines.intended import intended
 
 
 def sight(folder: Path, splits: list[str]) -> None:

@@ -16,16 +16,16 @@ from _tables import held_out, print_table
 
 from sbs_torch._measures import concordance
 from sbs_torch._values import Beats, Notes, PitchTrack
-from sbs_torch.io._tables import read_beats, read_notes, read_pitch_track, read_singers
+from sbs_torch.io.tables.kinds import read_beats, read_notes, read_pitch_track, read_singers
 from sbs_torch.models.beat_segmental import BayesModel, Songs
 from sbs_torch.models.beat_segmental._melody import melody_notes
 from sbs_torch.models.singer import Profile
 from sbs_torch.models.singer._sampler import Sampler
 from sbs_torch.models.singer._takes import GridTake, sung_pitches
 from sbs_torch.models.singer._traits import SECTIONS
-from sbs_torch.pipelines._adapt import adapt
-from sbs_torch.pipelines._profiles import POPULATION, load_profile, save_profile
-from sbs_torch.pipelines._transcribe import Transcriber
+from sbs_torch.pipelines.adapt import adapt
+from sbs_torch.pipelines.profiles import POPULATION, load_profile, save_profile
+from sbs_torch.pipelines.transcribe import Transcriber
 
 
 class Trial(NamedTuple):

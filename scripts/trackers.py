@@ -14,9 +14,9 @@ from sbs_torch._measures import note_scores
 from sbs_torch.features import PitchFrames
 from sbs_torch.features._choice import TRACKERS, make_tracker
 from sbs_torch.features._resample import resample
-from sbs_torch.io._audio import read_audio
-from sbs_torch.io._splits import split_recordings
-from sbs_torch.io._tables import read_notes
+from sbs_torch.io.audio.recordings import read_audio
+from sbs_torch.io.splits import split_recordings
+from sbs_torch.io.tables.kinds import read_notes
 from sbs_torch.models.free_time import FreeTimeBayes
 
 

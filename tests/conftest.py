@@ -5,6 +5,7 @@ from typing import NamedTuple
 import pytest
 import torch
 from hypothesis import settings
+from songs import duo, song  # noqa: F401 (fixtures)
 
 from sbs_torch.cli import main
 

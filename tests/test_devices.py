@@ -13,7 +13,7 @@ from torch._subclasses import FakeTensorMode
 
 import sbs_torch
 from sbs_torch.features._log_spectrum import BINS_PER_NOTE, NOTES
-from sbs_torch.io._tables import write_notes, write_table
+from sbs_torch.io.tables.kinds import write_notes, write_table
 from sbs_torch.models._voice import sing_notes
 from sbs_torch.models.beat_segmental import GridNetwork
 from sbs_torch.models.beat_segmental._cells import CHANNELS, Cells

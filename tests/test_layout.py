@@ -39,7 +39,7 @@ def test_imports_point_one_way(layer):
     files = [*home.rglob("*.py"), *home.parent.glob(f"{layer}.py")]
     assert files
     for file in files:
-        allowed = {layer, *MAY_IMPORT[layer], *["train"] * (file.match("cli/_train.py"))}
+        allowed = {layer, *MAY_IMPORT[layer], *["train"] * (file.match("cli/train.py"))}
         assert layers_imported(file.read_text("utf-8")) <= allowed, file
 
 

@@ -14,13 +14,9 @@ HOMES = {package: ROOT / folder for package, folder in SETUP["package-dir"].item
 SOURCES = {package: sorted(home.rglob("*.py")) for package, home in HOMES.items()}
 
 
-def test_every_package_is_listed():
-    found = {
-        ".".join([package, *file.parent.relative_to(HOMES[package]).parts])
-        for package, files in SOURCES.items()
-        for file in files
-    }
-    assert found == set(SETUP["packages"])
+def test_every_folder_of_code_is_a_package():
+    folders = {file.parent for files in SOURCES.values() for file in files}
+    assert {folder for folder in folders if not (folder / "__init__.py").exists()} == set()
 
 
 def test_every_data_file_is_shipped():

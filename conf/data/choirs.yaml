@@ -1,4 +1,4 @@
-_target_: sbs_torch.train._choirs.Choirs
+_target_: sbs_torch.train.choir.data.Choirs
 root: ???
 cache: runs/cache
 stems: ["*1", "*2"]  # which singers of choir/*_stems/ to take notes from

@@ -1,4 +1,4 @@
-_target_: sbs_torch.train._performances.Performances
+_target_: sbs_torch.train.follower.data.Performances
 root: ???
 cache: runs/cache
 hold_out: []  # patterns of the recordings to validate on, such as "bach10*"

@@ -1,4 +1,4 @@
-_target_: sbs_torch.train._singers_data.SingerSongs
+_target_: sbs_torch.train.singers.data.SingerSongs
 root: ???
 labels: true  # hold each song that has an X.notes.csv to that melody
 hold_out: true  # false fits the validation and test singers too

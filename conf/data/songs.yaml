@@ -1,4 +1,4 @@
-_target_: sbs_torch.train._songs.LabelledSongs
+_target_: sbs_torch.train.grid.data.LabelledSongs
 root: ???
 cache: runs/cache
 copies: 5  # copies of each song with a tracker's faults, beside the song itself

@@ -1,4 +1,4 @@
-_target_: sbs_torch.train._takes.Takes
+_target_: sbs_torch.train.free_time.data.Takes
 root: ???
 cache: runs/cache
 copies: 8  # augmented copies of each take, beside the take itself

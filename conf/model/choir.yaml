@@ -1,4 +1,4 @@
-_target_: sbs_torch.train._choir.ChoirTask
+_target_: sbs_torch.train.choir.task.ChoirTask
 width: 32
 dilations: [1, 2, 4, 8, 1]
 learning_rate: 0.005

@@ -1,1 +1,1 @@
-_target_: sbs_torch.train._choir_priors.CountingTask
+_target_: sbs_torch.train.choir.priors.CountingTask

@@ -1,4 +1,4 @@
-_target_: sbs_torch.train._grid.GridTask
+_target_: sbs_torch.train.grid.task.GridTask
 width: 32
 dilations: [1, 1, 2, 4, 1]
 max_shift: 4

@@ -1,2 +1,2 @@
-_target_: sbs_torch.train._singers.GibbsTask
+_target_: sbs_torch.train.singers.task.GibbsTask
 burn_in: 15  # sweeps; a step is one sweep

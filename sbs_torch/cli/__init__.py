@@ -9,7 +9,7 @@ __all__ = ["main"]
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run ``sbs`` and exit: 0 on success, 1 if an input failed, 2 for a wrong command line."""
     try:
-        from sbs_torch.cli._app import run  # here, so that Ctrl-C is quiet from the start
+        from sbs_torch.cli.app import run  # here, so that Ctrl-C is quiet from the start
 
         run(arguments)
     except KeyboardInterrupt:

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from sbs_torch.cli._app import app
-from sbs_torch.pipelines import _evaluate
+from sbs_torch.cli.app import app
+from sbs_torch.pipelines import evaluate
 
 
 @pytest.mark.parametrize("command", [[], *([c.callback.__name__] for c in app.registered_commands)])
@@ -26,7 +26,7 @@ def test_help_loads_no_heavy_library():
 
 
 def test_a_traceback_needs_debug(sbs, monkeypatch):
-    monkeypatch.setattr(_evaluate, "evaluate", lambda *paths: 1 / 0)
+    monkeypatch.setattr(evaluate, "evaluate", lambda *paths: 1 / 0)
     run = sbs("evaluate", "a", "b")
     assert run.status == 1
     assert run.err == "error: ZeroDivisionError: division by zero (--debug shows the traceback)\n"

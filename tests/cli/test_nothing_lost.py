@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from samples import SAMPLES
 
-from sbs_torch.io._tables import read_notes
+from sbs_torch.io.tables.kinds import read_notes
 
-PROFILE = Path(__file__).parents[1] / "samples" / "profile-v1.json"
+PROFILE = SAMPLES / "profile-v1.json"
 NAME = "=[red]$x^$ の"
 COMMANDS = [
     ("transcribe", f"{NAME}.wav", "--plot", "-o", "."),

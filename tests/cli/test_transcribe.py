@@ -5,8 +5,8 @@ import pretty_midi
 import pytest
 
 from sbs_torch._values import midi_to_hz
-from sbs_torch.io._audio import write_audio
-from sbs_torch.io._tables import read_notes, write_table
+from sbs_torch.io.audio.recordings import write_audio
+from sbs_torch.io.tables.kinds import read_notes, write_table
 
 MELODY = [60, 64, 67, 65]
 FREQUENCY = np.r_[np.zeros(50), midi_to_hz(np.repeat(MELODY, 50)), np.zeros(50)]

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from sbs_torch._values import InputError
-from sbs_torch.io._files import (
+from sbs_torch.io.files import (
     AUDIO_SUFFIXES,
     atomic_path,
     companion,
@@ -11,7 +11,7 @@ from sbs_torch.io._files import (
     recording_name,
     table_suffixes,
 )
-from sbs_torch.io._output_folder import OutputFolder
+from sbs_torch.io.output_folder import OutputFolder
 
 KINDS = AUDIO_SUFFIXES, table_suffixes("f0")
 

@@ -3,7 +3,6 @@
 import io
 import json
 from contextlib import suppress
-from pathlib import Path
 
 import av
 import mido
@@ -12,18 +11,19 @@ import pytest
 import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
+from samples import SAMPLES
 
 from sbs_torch._values import InputError
-from sbs_torch.io._audio import read_audio
-from sbs_torch.io._channels import ChannelMixer
-from sbs_torch.io._live import PCM_FORMATS, pcm_blocks
-from sbs_torch.io._plots import fallback_fonts
-from sbs_torch.io._score_midi import _count_notes
-from sbs_torch.io._weights import Weights, read_weights, write_weights
+from sbs_torch.io.audio.channels import ChannelMixer
+from sbs_torch.io.audio.live import PCM_FORMATS, pcm_blocks
+from sbs_torch.io.audio.recordings import read_audio
+from sbs_torch.io.plots.piano_roll import fallback_fonts
+from sbs_torch.io.scores.midi import _count_notes
+from sbs_torch.io.weights import Weights, read_weights, write_weights
 from sbs_torch.models.choir._parts import parse_parts
-from sbs_torch.pipelines._profiles import load_profile
+from sbs_torch.pipelines.profiles import load_profile
 
-PROFILE = (Path(__file__).parents[1] / "samples" / "profile-v1.json").read_text()
+PROFILE = (SAMPLES / "profile-v1.json").read_text()
 TONE = np.sin(np.arange(48000, dtype=np.float32) / 10) / 2
 
 

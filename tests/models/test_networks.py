@@ -2,22 +2,21 @@
 
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from melodies import beats_for, sung_track, written
 from safetensors.numpy import load_file, save_file
+from samples import SAMPLES
 
 from sbs_torch import InputError, PitchTrack, load_model
 from sbs_torch._measures import concordance
-from sbs_torch.io._weights import read_weights, write_weights
+from sbs_torch.io.weights import read_weights, write_weights
 from sbs_torch.models.beat_segmental import Songs, _network
 from sbs_torch.models.beat_segmental._melody import melody_notes
 from sbs_torch.models.free_time._notes import weighted_pitch
 
-SAMPLES = Path(__file__).parents[1] / "samples"
 TRUTH = written()
 TRACK, BEATS = sung_track(TRUTH), beats_for(TRUTH)
 SONGS = Songs.from_tracks([TRACK], [BEATS])

@@ -4,7 +4,7 @@ import soundfile
 import torch
 from melodies import beats_for, sung_track, written
 
-from sbs_torch.io._tables import write_notes, write_table
+from sbs_torch.io.tables.kinds import write_notes, write_table
 from sbs_torch.models._voice import sing_notes
 
 

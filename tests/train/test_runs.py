@@ -3,20 +3,19 @@
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from samples import SAMPLES
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sbs_torch
-from sbs_torch.io._tables import read_notes, write_notes
-from sbs_torch.train import _choirs
-from sbs_torch.train._batches import Buckets
-from sbs_torch.train._grid import GridTask
+from sbs_torch.io.tables.kinds import read_notes, write_notes
+from sbs_torch.train.batches import Buckets
+from sbs_torch.train.choir import data as choir_data
+from sbs_torch.train.grid.task import GridTask
 
-SAMPLES = Path(__file__).parents[1] / "samples"
 TINY = ["model.width=4", "model.dilations=[1]", "data.copies=2", "data.steps_per_epoch=3"]
 QUIET = ["trainer.enable_progress_bar=false", "trainer.log_every_n_steps=1"]
 
@@ -126,7 +125,7 @@ def test_an_empty_folder_or_no_folder_is_named(sbs, tmp_path):
 
 
 def test_a_choir_model_trains_from_takes_alone(sbs, corpus, monkeypatch):
-    monkeypatch.setattr(_choirs, "_SYNTHETIC_SINGERS", 1)
+    monkeypatch.setattr(choir_data, "_SYNTHETIC_SINGERS", 1)
     small = "data.performances=2", "data.sound_fonts=[]", "data.steps_per_epoch=2", "model.width=4"
     named = "experiment=choir", f"data.root={corpus}", "output=run", "trainer.max_epochs=1"
     run = sbs("train", *named, *small, *QUIET)

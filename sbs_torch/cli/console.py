@@ -1,0 +1,99 @@
+"""Printing. File names and messages are always plain text, never markup or control codes."""
+
+import traceback
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import typer
+from rich.console import Console
+from rich.text import Text
+
+from sbs_torch.io.files import Recording, printable
+from sbs_torch.pipelines.batch import Failure, Report, Result, Success, run_batch
+
+stdout = Console(highlight=False, markup=False, emoji=False)
+stderr = Console(highlight=False, markup=False, emoji=False, stderr=True)
+
+
+def plain(text: str, console: Console = stdout) -> Text:
+    """``text`` as the terminal can show it."""
+    return Text(printable(text).encode(console.encoding, "replace").decode(console.encoding))
+
+
+def print_line(text: str, console: Console = stdout) -> None:
+    console.print(plain(text, console), soft_wrap=True)
+
+
+def print_warning(text: str) -> None:
+    stderr.print(Text.assemble(("warning: ", "yellow"), plain(text, stderr)), soft_wrap=True)
+
+
+def print_error(text: str) -> None:
+    stderr.print(Text.assemble(("error: ", "bold red"), plain(text, stderr)), soft_wrap=True)
+
+
+def print_failure(failure: Failure, debug: bool) -> None:
+    if debug:
+        traceback.print_exception(failure.error)
+    print_error(failure.message)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(files: Sequence[Path]) -> str:
+    """Files of one folder, which only the first names."""
+    return ", ".join([str(files[0]), *(file.name for file in files[1:])])
+
+
+def summarise(report: Report) -> str:
+    if report.resumed:
+        return f"already done -> {listed(report.files)}"
+    found = f" (beats from {report.companion.name})" if report.companion else ""
+    return f"{count(report.notes, 'note')}{found} -> {listed(report.files)}"
+
+
+def run_with_progress(
+    recordings: Sequence[Recording],
+    job: Callable[[Recording], Result],
+    summarise: Callable[[Result], str],
+    debug: bool,
+) -> None:
+    show_progress(run_batch(recordings, job), len(recordings), summarise, debug)
+
+
+def show_progress(
+    outcomes: Iterable[Success[Result] | Failure],
+    total: int,
+    summarise: Callable[[Result], str],
+    debug: bool,
+    *,
+    quiet: bool = False,
+    bar: bool = True,
+) -> None:
+    """Print a line for each recording under a progress bar; exit with 1 if any failed.
+
+    ``quiet`` leaves standard output to the job.
+    """
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    failed, console = 0, stderr if quiet else stdout
+    columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    hidden = not (bar and stdout.is_terminal)
+    with Progress(*columns, console=stdout, transient=True, disable=hidden) as progress:
+        task = progress.add_task("", total=total)
+        for outcome in outcomes:
+            if isinstance(outcome, Failure):
+                failed += 1
+                progress.stop()  # it is on the other stream, and would be drawn over the message
+                print_failure(outcome, debug)
+                progress.start()
+            else:
+                print_line(f"{outcome.recording.path}: {summarise(outcome.result)}", console)
+            progress.advance(task)
+    if total > 1:
+        done = f"{total - failed} of {total} recordings done"
+        print_line(f"{done}, {failed} failed" if failed else done, console)
+    if failed:
+        raise typer.Exit(1)

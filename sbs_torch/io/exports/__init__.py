@@ -1,0 +1,1 @@
+"""Notes for other programs: MIDI, notation and annotation formats."""

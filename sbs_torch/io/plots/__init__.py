@@ -1,0 +1,1 @@
+"""A picture for each job, drawn without a display."""

@@ -1,0 +1,147 @@
+"""Finding and reading a score of any format, and choosing among its parts."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from sbs_torch._values import InputError, Score
+from sbs_torch.io.files import (
+    MIDI_SUFFIXES,
+    MUSICXML_SUFFIXES,
+    SCORE_SUFFIXES,
+    companion,
+    is_table,
+    printable,
+    require_file,
+)
+from sbs_torch.io.output_folder import is_own_output, keep_as_score
+from sbs_torch.io.scores.draft import MAX_NOTES, Draft, Part, check_count
+from sbs_torch.io.scores.midi import read_midi_score
+from sbs_torch.io.scores.musicxml import read_musicxml_score
+from sbs_torch.io.scores.table import read_table_score
+
+_VOICE = re.compile(
+    r"\b(voices?|vocals?|vox|voix|voce|voz|singer|(sing)?stimme|gesang|chant|canto|melod(y|ie|ia))\b"
+)
+_CHOIR_VOICE = re.compile(r"\b(soprano?|mezzo|(contr)?alto?|(counter)?t[eé]nore?|baritone?)\b")
+_BASS = re.compile(r"\bbass[eo]?\b")
+_NOT_THE_SINGER = re.compile(
+    r"sax|flute|clarinet|recorder|trombone|horn|viol|guitar|piano|organ|synth|backing|background"
+)
+
+
+def read_score(path: Path, part: str | int | None = None) -> Score:
+    """Read CSV, MIDI or MusicXML: every part, or one by its name or its number from 1."""
+    draft = _read_draft(path)
+    return _finish(draft, draft.parts if part is None else [_named_part(path, draft.parts, part)])
+
+
+def read_timed_score(path: Path, part: str | int | None = None) -> Score:
+    """``read_score`` for following, which a bare list of pitches will not serve."""
+    score = read_score(path, part)
+    if score.onset is None:
+        raise InputError(f"{path}: has pitches but no rhythm, and following needs both")
+    return score
+
+
+def read_melody(path: Path, part: str | int | None = None) -> Score:
+    """Read one line of a score: ``part``, or else the only part or the evident vocal one."""
+    draft = _read_draft(path)
+    chosen = _sung_part(path, draft.parts) if part is None else _named_part(path, draft.parts, part)
+    return _finish(draft, [chosen]).melody()
+
+
+def find_score(recording_path: Path) -> Path | None:
+    """The score beside a recording. A transcription that sbs wrote there is not one."""
+    found = (companion(recording_path, suffix) for suffix in SCORE_SUFFIXES)
+    return next((file for file in found if file and not is_own_output(file)), None)
+
+
+def _read_draft(path: Path) -> Draft:
+    """The parts that have notes, each with a name that is safe to print."""
+    require_file(path)
+    draft = _reader(path)(path)
+    draft.parts = [part for part in draft.parts if part.notes]
+    if not draft.parts:
+        raise InputError(f"{path}: the score has no notes (rests and percussion do not count)")
+    check_count(path, sum(len(part.notes) for part in draft.parts), MAX_NOTES, "notes")
+    for number, part in enumerate(draft.parts, 1):
+        part.name = printable(" ".join(part.name.split()))[:80] or f"Part {number}"
+    keep_as_score(path)
+    return draft
+
+
+def _reader(path: Path) -> Callable[[Path], Draft]:
+    if is_table(path):
+        return read_table_score
+    if path.suffix.lower() in (*MIDI_SUFFIXES, ".kar"):
+        return read_midi_score
+    if path.suffix.lower() in MUSICXML_SUFFIXES:
+        return read_musicxml_score
+    raise InputError(
+        f"{path}: not a score format that is read; "
+        "export it as MusicXML (.musicxml, .mxl), MIDI (.mid) or CSV"
+    )
+
+
+def _named_part(path: Path, parts: list[Part], choice: str | int) -> Part:
+    wanted = " ".join(str(choice).split()).casefold()
+    named = [part for part in parts if part.name.casefold() == wanted]
+    if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= len(parts):
+        return parts[int(wanted) - 1]
+    if len(named) == 1:
+        return named[0]
+    cause = "several parts are named" if named else "there is no part"
+    raise InputError(f"{path}: {cause} {choice!r}; give --part one of {_listed(parts)}")
+
+
+def _sung_part(path: Path, parts: list[Part]) -> Part:
+    def called(pattern: re.Pattern[str]) -> list[Part]:
+        names = (re.sub(r"[\d_]", " ", part.name.casefold()) for part in parts)
+        return [
+            part
+            for part, name in zip(parts, names, strict=True)
+            if pattern.search(name) and not _NOT_THE_SINGER.search(name)
+        ]
+
+    # "Bass" is a voice only beside another choir voice.
+    choir = called(_CHOIR_VOICE) and called(_CHOIR_VOICE) + called(_BASS)
+    worded = [part for part in parts if part.has_lyrics]
+    if len(choir) > 1 and any(part in choir for part in worded):
+        worded = choir  # a hymn prints its words under one voice for all
+    for candidates in (worded, called(_VOICE) + choir, parts):
+        if len(set(candidates)) == 1:
+            return candidates[0]
+        if candidates:
+            break
+    raise InputError(
+        f"{path}: it is not evident which part is sung; give --part one of {_listed(parts)}"
+    )
+
+
+def _listed(parts: list[Part]) -> str:
+    return ", ".join(f"{number} ({part.name})" for number, part in enumerate(parts, 1))
+
+
+def _finish(draft: Draft, parts: list[Part]) -> Score:
+    """Put these parts' notes in order, on a clock that starts at the whole score's first note."""
+    origin = min(note.onset for part in draft.parts for note in part.notes)
+    rows = np.array([(*note, index) for index, part in enumerate(parts) for note in part.notes])
+    rows[:, 0] = (rows[:, 0] - origin).round(9)  # so that notes which start together are equal
+    onset, duration, pitch, fermata, index = rows[np.lexsort((rows[:, 2], rows[:, 0]))].T.copy()
+    tempos = np.array(sorted(draft.tempos.items()), dtype=np.float64).reshape(-1, 2)
+    bars = np.array(draft.bars, dtype=np.float64).reshape(-1, 4)
+    tempos[:, 0] -= origin
+    bars[:, 0] -= origin
+    return Score(
+        pitch,
+        onset if draft.has_rhythm else None,
+        duration if draft.has_rhythm else None,
+        index.astype(np.int64),
+        tuple(part.name for part in parts),
+        fermata.astype(bool),
+        tempos[np.diff(tempos[:, 1], prepend=0) != 0],
+        bars,
+    )

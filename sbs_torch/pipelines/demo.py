@@ -1,0 +1,47 @@
+"""A phrase sung by the synthesiser and transcribed, for a first run that needs no recording."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from sbs_torch._measures import NoteScores, note_scores
+from sbs_torch._values import SAMPLE_RATE, Notes
+from sbs_torch.io.audio.recordings import write_audio
+from sbs_torch.io.output_folder import OutputFolder
+from sbs_torch.models._voice import sing_notes
+from sbs_torch.pipelines.outputs import output_names, write_transcription
+from sbs_torch.pipelines.transcribe import Transcriber
+
+_NAME = "demo"
+# "Frère Jacques" (traditional), bars 1, 3, 5 and 7: each note's pitch, start and length in beats.
+_PHRASE = (
+    *((62, 0, 1), (64, 1, 1), (66, 2, 1), (62, 3, 0.8)),
+    *((66, 4, 1), (67, 5, 1), (69, 6, 1.6)),
+    *((69, 8, 0.5), (71, 8.5, 0.5), (69, 9, 0.5), (67, 9.5, 0.5), (66, 10, 1), (62, 11, 0.7)),
+    *((62, 12, 1), (57, 13, 1), (62, 14, 2)),
+)
+_BEAT = 0.55
+_LEAD = 0.3
+
+
+class Demo(NamedTuple):
+    sung: Notes
+    heard: Notes
+    scores: NoteScores
+    files: list[Path]
+
+
+def run_demo(output: Path, transcriber: Transcriber, seed: int = 0) -> Demo:
+    """Write ``demo.wav`` and its notes, MIDI and plot."""
+    folder = OutputFolder(output)
+    folder.check(f"{_NAME}.wav", *output_names(_NAME, ["plot"]).values())
+    pitch, start, length = np.array(_PHRASE).T
+    onset, offset = _LEAD + _BEAT * start, _LEAD + _BEAT * (start + length)
+    sung = Notes(onset, offset, pitch, pitch.astype(np.int64), np.ones(len(pitch)))
+    samples = sing_notes(sung, torch.Generator().manual_seed(seed)).numpy()
+    audio = folder.write(f"{_NAME}.wav", lambda path: write_audio(path, samples, SAMPLE_RATE))
+    result = transcriber(audio)
+    files = write_transcription(folder, _NAME, result, ["plot"])
+    return Demo(sung, result.notes, note_scores(result.notes, sung), [audio, *files])

@@ -1,0 +1,81 @@
+"""Trained networks to and from their files."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from sbs_torch._values import InputError
+from sbs_torch.io.weights import BUNDLED, Weights, read_weights, write_weights
+from sbs_torch.models.beat_segmental import GridNetwork
+from sbs_torch.models.choir import ChoirNetwork
+from sbs_torch.models.follower import FollowerModel
+from sbs_torch.models.free_time import FreeTimeNetwork
+
+_KINDS: dict[str, Any] = {
+    "free_time": FreeTimeNetwork,
+    "grid": GridNetwork,
+    "choir": ChoirNetwork,
+    "follower": FollowerModel,
+}
+_LARGEST_SIZE = 4096
+
+
+def load_model(source: str | os.PathLike[str]) -> nn.Module:
+    """A trained network in evaluation mode, on the CPU.
+
+    Args:
+        source: a file that ``sbs train`` wrote, or a bundled model: "free_time", "grid", "choir" or
+            "follower".
+
+    Raises:
+        InputError: the file is missing, damaged or from a newer release.
+    """
+    bundled = isinstance(source, str) and source in _KINDS
+    path = BUNDLED / f"{source}.safetensors" if bundled else Path(source)
+    kind, config, arrays = read_weights(path)
+    if kind not in _KINDS:
+        raise InputError(f"{path}: holds a model of the unknown kind {kind!r}")
+    state = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    try:
+        if not _modest(list(config.values())):
+            raise ValueError("a size is out of range")
+        with torch.device("meta"):  # so that a size which the weights do not have costs nothing
+            network = _KINDS[kind](**config)
+        network.load_state_dict(state, assign=True)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path}: the weights do not fit a {kind} model of its sizes") from error
+    if not all(tensor.isfinite().all() for tensor in state.values()):
+        raise InputError(f"{path}: the weights hold NaN or infinite values")
+    return network.eval()
+
+
+def model_file(model: str | os.PathLike[str], *names: str) -> Path:
+    """``model`` as a path; a bare word that is no file is a mistyped one of ``names``."""
+    path = Path(model)
+    if not path.exists() and not path.suffix and len(path.parts) < 2:
+        choices = ", ".join(("default", *names))
+        raise InputError(f"unknown model {str(model)!r}; choose from {choices}, or give a file")
+    return path
+
+
+def model_of_kind(model: str | os.PathLike[str], kind: str, *names: str) -> Any:
+    """The bundled network for "default", and otherwise a file that must hold one of its kind."""
+    network = load_model(kind if model == "default" else model_file(model, *names))
+    if not isinstance(network, _KINDS[kind]):
+        raise InputError(f"{model}: is not a model of the experiment {kind}")
+    return network
+
+
+def save_model(path: Path, network: Any) -> None:
+    kind = next(name for name, known in _KINDS.items() if isinstance(network, known))
+    arrays = {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}
+    write_weights(path, Weights(kind, network.config, arrays))
+
+
+def _modest(size: Any) -> bool:
+    if isinstance(size, list):
+        return len(size) <= 64 and all(map(_modest, size))
+    return isinstance(size, int) and 0 <= size <= _LARGEST_SIZE

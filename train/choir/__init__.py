@@ -1,0 +1,1 @@
+"""Trains the choir network, and counts the tables of the published model."""

@@ -1,0 +1,1 @@
+"""Trains the network that finds notes in free time."""

@@ -1,0 +1,120 @@
+"""One training run from a config, and the Hydra entry point."""
+
+import logging
+import pickle
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+import lightning
+import torch
+from hydra.errors import HydraException
+from hydra.utils import get_class
+from lightning.pytorch.callbacks import ModelCheckpoint
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from sbs_torch._values import InputError
+from sbs_torch.io.files import atomic_path
+from sbs_torch.train.targets import current_target
+from sbs_torch.train.task import Task
+
+
+def train(cfg: DictConfig) -> list[Path]:
+    """Fit, resuming from ``output/last.ckpt`` if it is there, and return the exported files."""
+    if missing := sorted(OmegaConf.missing_keys(cfg)):
+        raise InputError(f"sbs train needs {missing[0]}=...")
+    output = Path(cfg.output).expanduser()
+    checkpoint = output / "last.ckpt"
+    lightning.seed_everything(cfg.seed, verbose=False)
+    data, task = _build(cfg.data), _build(cfg.model)
+    assert isinstance(task, Task)
+    _claim(output, checkpoint, cfg)
+    saver = ModelCheckpoint(
+        output, "last", save_on_train_epoch_end=True, enable_version_counter=False
+    )
+    logger = _build(cfg.logger) if cfg.logger else False
+    trainer = _build(cfg.trainer, logger=logger, callbacks=[saver], default_root_dir=output)
+    resume = checkpoint if checkpoint.exists() else None
+    trainer.fit(task, datamodule=data, ckpt_path=resume, weights_only=True)
+    if not trainer.is_global_zero:
+        return []
+    measures = {k: v for k, v in trainer.callback_metrics.items() if k.startswith("validation/")}
+    files = task.export(output)
+    for line in (*(f"{name}: {value:.3f}" for name, value in measures.items()), *files):
+        print(line)
+    return files
+
+
+def _build(node: DictConfig, **more: Any) -> Any:
+    """Like Hydra's ``instantiate``, but an error about the user's data keeps its own message."""
+    options: Any = OmegaConf.to_container(node, resolve=True)
+    return get_class(current_target(options.pop("_target_")))(**options, **more)
+
+
+def _claim(output: Path, checkpoint: Path, cfg: DictConfig) -> None:
+    """Record the run's recipe, and refuse to take another run's checkpoint for this one's."""
+    record = output / "config.yaml"
+    recipe: Any = OmegaConf.to_container(cfg, resolve=True)
+    if checkpoint.exists():
+        try:
+            torch.load(checkpoint, "cpu", weights_only=True)
+        except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
+            raise InputError(f"{checkpoint}: is truncated, damaged or not a checkpoint") from error
+        earlier: Any = OmegaConf.to_container(OmegaConf.load(record)) if record.exists() else {}
+        for group in ("model", "data"):
+            for key, value in earlier.get(group, {}).items():
+                now = recipe[group].get(key)
+                if key == "_target_":
+                    value, now = current_target(value), current_target(now)
+                if key not in ("cache", "workers") and now != value:
+                    raise InputError(
+                        f"{output}: holds a run with {group}.{key}={value}; "
+                        "repeat that to resume it, or choose another output="
+                    )
+    elif kept := [*output.glob("*.safetensors"), *output.glob("*.json")]:
+        raise InputError(f"{kept[0]}: will not be overwritten; choose another output=")
+    with atomic_path(record) as temporary:
+        OmegaConf.save(recipe, temporary)
+
+
+def _run_name(overrides: str) -> str:
+    """The overrides that make a run a different one, as a folder name."""
+    decisive = r"(?:^|,)((?:seed|model\.\w+|data\.(?!root|cache|workers)\w+)=(?:\[.*?\]|[^,]*))"
+    return re.sub(r"[^\w.=,-]", "_", ",".join(re.findall(decisive, overrides))) or "default"
+
+
+def main(overrides: Sequence[str]) -> None:
+    """Run Hydra's command line, with its overrides and ``--multirun``."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    for harmless in (
+        "does not have many workers",
+        "exists and is not empty",
+        "LeafSpec",
+        "smaller than the logging interval",
+    ):
+        warnings.filterwarnings("ignore", f".*{harmless}")
+    OmegaConf.register_new_resolver("run_name", _run_name, replace=True)
+    failures: list[Exception] = []
+    typed = sys.argv
+
+    @hydra.main(config_path="pkg://sbs_torch.conf", config_name="train", version_base="1.3")
+    def run(cfg: DictConfig) -> None:
+        sys.argv = typed  # Lightning starts DDP's other processes with it
+        # Hydra would print a traceback; the caller prints one line.
+        try:
+            train(cfg)
+        except (InputError, OSError, HydraException, OmegaConfBaseException) as error:
+            failures.append(error)
+
+    sys.argv = [typed[0], *overrides]
+    try:
+        run()
+    finally:
+        sys.argv = typed
+    if failures:
+        raise failures[0]

@@ -1,0 +1,77 @@
+"""What every experiment's Lightning module shares."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+
+from sbs_torch._values import InputError
+from sbs_torch.pipelines.networks import save_model
+
+CHECKPOINT_VERSION = 1
+_VERSION_KEY = "sbs_torch_version"
+
+
+class Task(LightningModule):
+    """A model with its objective. ``export`` writes what users keep of a run."""
+
+    def export(self, folder: Path) -> list[Path]:
+        raise NotImplementedError
+
+    def log_figure(self, name: str, figure: Figure) -> None:
+        if isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero:
+            self.logger.experiment.add_figure(name, figure, self.global_step, close=False)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_VERSION_KEY] = CHECKPOINT_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get(_VERSION_KEY, math.inf) > CHECKPOINT_VERSION:
+            raise InputError(
+                f"{self.trainer.ckpt_path}: is not a checkpoint of this or an earlier release"
+            )
+
+
+class NetworkTask(Task):
+    """Trains a network with AdamW, a short warm-up and a cosine decay."""
+
+    def __init__(self, network: Any, learning_rate: float, weight_decay: float) -> None:
+        super().__init__()
+        self.network = network
+        self._learning_rate, self._weight_decay = learning_rate, weight_decay
+        self._seed = torch.initial_seed()
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        """Make dropout a function of the step, so that a resumed run draws the same."""
+        torch.manual_seed(hash((self._seed, self.global_step, self.global_rank)))
+
+    def configure_optimizers(self) -> Any:
+        filters = [p for p in self.parameters() if p.ndim > 2]
+        tables = [p for p in self.parameters() if p.ndim <= 2]
+        groups: Any = [{"params": filters, "weight_decay": self._weight_decay}, {"params": tables}]
+        optimizer = torch.optim.AdamW(groups, self._learning_rate, (0.9, 0.98), weight_decay=0)
+        steps = max(self.trainer.estimated_stepping_batches, 1)
+
+        def rate(step: int) -> float:
+            done = min((step + 1) / (steps + 1), 1)
+            return min(done / 0.03, 1) * (1 + math.cos(math.pi * done)) / 2
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def log_losses(self, **losses: torch.Tensor) -> torch.Tensor:
+        """Log each loss and return their sum."""
+        self.log_dict({f"loss/{name}": loss for name, loss in losses.items()}, batch_size=1)
+        return torch.stack(list(losses.values())).sum()
+
+    def log_measures(self, **measures: float) -> None:
+        named = {f"validation/{name}": value for name, value in measures.items()}
+        self.log_dict(named, batch_size=1, sync_dist=True, prog_bar=True)
+
+    def export(self, folder: Path) -> list[Path]:
+        save_model(folder / "model.safetensors", self.network)
+        return [folder / "model.safetensors"]
