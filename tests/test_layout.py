@@ -13,11 +13,12 @@ BOTTOM = {"_values", "_measures", "_buckets"}
 MAY_IMPORT = {
     "cli": {"pipelines", "io", *BOTTOM},
     "pipelines": {"models", "features", "io", *BOTTOM},
-    "models": {"features", "ops", *BOTTOM},
+    "models": {"features", "nn", "ops", *BOTTOM},
+    "nn": {"ops"},
     "features": BOTTOM,
     "io": BOTTOM,
     "ops": set(),
-    "train": {"pipelines", "models", "features", "ops", "io", *BOTTOM},
+    "train": {"pipelines", "models", "features", "nn", "ops", "io", *BOTTOM},
     **{name: {"_values"} for name in BOTTOM},
 }
 

@@ -22,7 +22,7 @@ class GridTask(NetworkTask):
 
     def training_step(self, batch: Example) -> Tensor:
         cells, states = Cells(*(batch[name] for name in Cells._fields)), batch["states"]
-        potentials = self.network(cells.maps)
+        potentials = self.network(cells.maps, cells.lengths)
         known = within(cells.lengths, states.shape[1]) & (states >= 0)
         wrong = known[..., None] & (
             torch.arange(STATES + 1, device=self.device) != states[..., None]

@@ -9,7 +9,9 @@ from torch.nn.functional import dropout2d, pad
 from sbs_torch.models.beat_segmental._cells import CHANNELS, Cells, song_cells
 from sbs_torch.models.beat_segmental._melody import REST, Melody
 from sbs_torch.models.beat_segmental._songs import Songs
+from sbs_torch.nn import MaskedBatchNorm
 from sbs_torch.ops import BeatSegmental
+from sbs_torch.ops._lattices import within
 
 MAX_INTERVAL = 12
 _CURVE_REACH, _CURVE_STEPS = 4, 4  # semitones on each side of a state, and knots to a semitone
@@ -52,11 +54,13 @@ class GridNetwork(nn.Module):
         self.rest = nn.Parameter(torch.zeros(2))  # into and out of one
         self.curve = nn.Parameter(torch.zeros(2 * _CURVE_REACH * _CURVE_STEPS + 1))
 
-    def forward(self, maps: Tensor) -> CellPotentials:
-        """From the maps [B, N, K, C] of ``Cells``."""
+    def forward(self, maps: Tensor, lengths: Tensor | None = None) -> CellPotentials:
+        """From the maps [B, N, K, C] of ``Cells``, and their ``lengths`` if they are padded."""
+        live = None if lengths is None else within(lengths, maps.shape[1])
         hidden = self.stem(dropout2d(maps.permute(0, 3, 1, 2), _DROPOUT / 2, self.training))
+        hidden = _only(live, hidden)
         for block in self.blocks:
-            hidden = hidden + block(dropout2d(hidden, _DROPOUT, self.training))
+            hidden = _only(live, hidden + block(dropout2d(hidden, _DROPOUT, self.training), live))
         hidden = hidden.relu()
         note, local = self.note_head(hidden).float().unbind(1)
         likely = (hidden * local.softmax(2)[:, None]).sum(3)
@@ -135,6 +139,11 @@ def best_melody(posterior: Tensor, attack: Tensor, cells: Cells) -> Melody:
     return Melody(torch.where(rests, REST, state + cells.lowest), attack > 0, confidence)
 
 
+def _only(live: Tensor | None, hidden: Tensor) -> Tensor:
+    """Zeros in the padding, as a convolution finds past the end of an unpadded song."""
+    return hidden if live is None else hidden * live[:, None, :, None]
+
+
 class _Block(nn.Module):
     """A convolution, with what is sung at any pitch added at every pitch."""
 
@@ -142,7 +151,9 @@ class _Block(nn.Module):
         super().__init__()
         self.near = nn.Conv2d(width, width, 3, padding=(step, 1), dilation=(step, 1), bias=False)
         self.across = nn.Conv1d(width, width, 3, padding=1)
-        self.out = nn.Sequential(nn.BatchNorm2d(width), nn.ReLU(), nn.Conv2d(width, width, 1))
+        self.out = nn.Sequential(MaskedBatchNorm(width), nn.ReLU(), nn.Conv2d(width, width, 1))
 
-    def forward(self, hidden: Tensor) -> Tensor:
-        return self.out(self.near(hidden) + self.across(hidden.max(3).values)[..., None])
+    def forward(self, hidden: Tensor, live: Tensor | None) -> Tensor:
+        norm, activate, mix = self.out
+        heard = self.near(hidden) + self.across(hidden.max(3).values)[..., None]
+        return mix(activate(norm(heard, live)))
