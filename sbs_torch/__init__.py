@@ -9,14 +9,14 @@ if TYPE_CHECKING:
     from sbs_torch.models.dynamics._alignment import Alignment
     from sbs_torch.models.singer import Profile
     from sbs_torch.pipelines.adapt import adapt
-    from sbs_torch.pipelines.align import align
-    from sbs_torch.pipelines.choir import ChoirParts, choir
-    from sbs_torch.pipelines.follow import BatchFollower, Follower, Position
-    from sbs_torch.pipelines.intended import intended
+    from sbs_torch.pipelines.align.aligner import align
+    from sbs_torch.pipelines.choir.separator import ChoirParts, choir
+    from sbs_torch.pipelines.follow.follower import BatchFollower, Follower, Position
+    from sbs_torch.pipelines.intended.finder import intended
     from sbs_torch.pipelines.networks import load_model
     from sbs_torch.pipelines.profiles import load_profile, save_profile
     from sbs_torch.pipelines.render import render
-    from sbs_torch.pipelines.transcribe import transcribe
+    from sbs_torch.pipelines.transcribe.transcriber import transcribe
 
 __all__ = [
     "Alignment",
@@ -44,20 +44,20 @@ __all__ = [
 _HOMES = {
     "Profile": "models.singer",
     "adapt": "pipelines.adapt",
-    "intended": "pipelines.intended",
+    "intended": "pipelines.intended.finder",
     "load_model": "pipelines.networks",
     "load_profile": "pipelines.profiles",
     "save_profile": "pipelines.profiles",
     "Alignment": "models.dynamics._alignment",
-    "align": "pipelines.align",
+    "align": "pipelines.align.aligner",
     "render": "pipelines.render",
-    "choir": "pipelines.choir",
-    "ChoirParts": "pipelines.choir",
-    "Follower": "pipelines.follow",
-    "BatchFollower": "pipelines.follow",
-    "Position": "pipelines.follow",
+    "choir": "pipelines.choir.separator",
+    "ChoirParts": "pipelines.choir.separator",
+    "Follower": "pipelines.follow.follower",
+    "BatchFollower": "pipelines.follow.follower",
+    "Position": "pipelines.follow.follower",
     "table_options": "io.tables.options",
-    "transcribe": "pipelines.transcribe",
+    "transcribe": "pipelines.transcribe.transcriber",
 }
 
 

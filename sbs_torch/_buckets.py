@@ -7,7 +7,7 @@ Item = TypeVar("Item")
 
 
 def bucketed(
-    items: Iterable[Item], length: Callable[[Item], int], budget: int, ordered: bool = False
+    items: Iterable[Item], length: Callable[[Item], float], budget: float, ordered: bool = False
 ) -> list[list[Item]]:
     """Batches whose padded length is within ``budget``, or which are one item.
 

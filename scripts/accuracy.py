@@ -31,7 +31,7 @@ from sbs_torch.models.beat_segmental._network import best_melody
 from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.models.free_time._notes import weighted_pitch
 from sbs_torch.pipelines.networks import load_model
-from sbs_torch.pipelines.transcribe import Transcriber
+from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 from sbs_torch.train.augment.acoustics import recorded
 from sbs_torch.train.augment.synthetic import as_sung, synthesised
 from sbs_torch.train.grid.data import tracker_faults

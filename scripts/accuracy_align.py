@@ -25,7 +25,7 @@ from sbs_torch.models._contour import Expression, render_contour
 from sbs_torch.models.dynamics import DynamicsModel
 from sbs_torch.models.dynamics._alignment import published
 from sbs_torch.models.singer._style import TRAITS
-from sbs_torch.pipelines.align import Aligner
+from sbs_torch.pipelines.align.aligner import Aligner
 from sbs_torch.pipelines.profiles import POPULATION, load_profile
 from sbs_torch.pipelines.render import render
 from sbs_torch.pipelines.sources import listed_score

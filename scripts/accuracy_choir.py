@@ -25,7 +25,7 @@ from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.tables.kinds import read_parts
 from sbs_torch.models.choir._decode import REST
 from sbs_torch.models.choir._parts import LOWEST
-from sbs_torch.pipelines.choir import Separator
+from sbs_torch.pipelines.choir.separator import Separator
 from sbs_torch.pipelines.networks import load_model
 from sbs_torch.train.augment.ensembles import Bank
 from sbs_torch.train.augment.note_banks import instrument_bank

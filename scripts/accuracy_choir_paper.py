@@ -16,7 +16,7 @@ from sbs_torch.io.tables.kinds import read_parts
 from sbs_torch.models.choir._paper import FRAME, PaperChoir, split_bars, with_rests
 from sbs_torch.models.choir._paper_scores import ScoreWeights
 from sbs_torch.models.choir._parts import parse_parts
-from sbs_torch.pipelines.choir_priors import load_priors
+from sbs_torch.pipelines.choir.priors import load_priors
 from sbs_torch.pipelines.sources import read_source
 
 METHODS = {

@@ -27,7 +27,7 @@ from sbs_torch._values import SAMPLE_RATE
 from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.scores.reading import read_score
 from sbs_torch.io.tables.kinds import read_columns, read_parts, write_table
-from sbs_torch.pipelines.follow import BatchFollower, Follower
+from sbs_torch.pipelines.follow.follower import BatchFollower, Follower
 
 GROUPS = ("bach10", "Chopin", "Mozart")
 LIMITS = ["100 ms", "300 ms", "500 ms"]

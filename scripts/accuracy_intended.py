@@ -13,7 +13,7 @@ from sbs_torch.io.tables.kinds import read_columns, read_notes, read_pitch_track
 from sbs_torch.models.intended._default import intended_notes
 from sbs_torch.models.intended._paper import IntervalGaussians
 from sbs_torch.models.intended._statistics import IntervalStatistics
-from sbs_torch.pipelines.intended import intended
+from sbs_torch.pipelines.intended.finder import intended
 
 
 def sight(folder: Path, splits: list[str]) -> None:

@@ -25,7 +25,7 @@ from sbs_torch.models.singer._takes import GridTake, sung_pitches
 from sbs_torch.models.singer._traits import SECTIONS
 from sbs_torch.pipelines.adapt import adapt
 from sbs_torch.pipelines.profiles import POPULATION, load_profile, save_profile
-from sbs_torch.pipelines.transcribe import Transcriber
+from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
 
 class Trial(NamedTuple):

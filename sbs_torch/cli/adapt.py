@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sbs_torch._values import InputError
-from sbs_torch.cli.console import count, print_line, print_warning, run_with_progress
+from sbs_torch.cli.console import print_line, print_warning, show_progress
 from sbs_torch.cli.options import Debug, Device, Seed, Tracker
 from sbs_torch.io.files import AUDIO_SUFFIXES, Recording, find_inputs, table_suffixes
 from sbs_torch.io.profiles import check_replaceable
+from sbs_torch.pipelines.runner.job import Summary, count
+from sbs_torch.pipelines.runner.outcomes import Success, attempt
 
 if TYPE_CHECKING:
     from sbs_torch.pipelines.adapt import Hearing
@@ -61,14 +63,12 @@ def adapt(
     adapter = Adapter(model, tracker.value if tracker else None, device, seed)
     hearings: list[Hearing] = []
 
-    def hear(recording: Recording) -> Hearing:
+    def hear(recording: Recording) -> Success:
         hearings.append(hearing := adapter.hear(recording.path))
-        if hearing.score and not hearing.passages:
-            print_warning(f"{hearing.score}: is not used, as the take does not follow it")
-        return hearing
+        return Success(recording, _summary(hearing))
 
     try:
-        run_with_progress(recordings, hear, _summarise, debug)
+        show_progress((attempt(hear, take) for take in recordings), len(recordings), debug)
     except typer.Exit:
         if not hearings:
             raise
@@ -86,7 +86,9 @@ def adapt(
         raise typer.Exit(1)
 
 
-def _summarise(hearing: Hearing) -> str:
+def _summary(hearing: Hearing) -> Summary:
     used = {"beats": hearing.beats, "score": hearing.score if hearing.passages else None}
     sources = [f"{role} from {file.name}" if file else f"no {role}" for role, file in used.items()]
-    return f"{count(hearing.notes, 'note')} ({', '.join(sources)})"
+    unused = f"{hearing.score}: is not used, as the take does not follow it"
+    warnings = [unused] if hearing.score and not hearing.passages else []
+    return Summary(f"{count(hearing.notes, 'note')} ({', '.join(sources)})", warnings)

@@ -1,12 +1,9 @@
 """``sbs align``"""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from sbs_torch.cli.console import count, listed, print_warning, run_with_progress
 from sbs_torch.cli.options import (
     Debug,
     Device,
@@ -19,11 +16,8 @@ from sbs_torch.cli.options import (
     Tracker,
     split_score,
 )
-from sbs_torch.io.files import AUDIO_SUFFIXES, Recording, find_inputs, table_suffixes
-from sbs_torch.io.output_folder import OutputFolder
-
-if TYPE_CHECKING:
-    from sbs_torch.pipelines.align import AlignReport
+from sbs_torch.cli.running import BatchSeconds, Pace, Shard, Workers, run_job
+from sbs_torch.io.files import AUDIO_SUFFIXES, find_inputs, table_suffixes
 
 
 def align(
@@ -41,6 +35,9 @@ def align(
     tracker: Tracker = None,
     device: Device = "cpu",
     seed: Seed = 0,
+    workers: Workers = None,
+    batch_seconds: BatchSeconds = None,
+    shard: Shard = None,
     debug: Debug = False,
 ) -> None:
     """Align singing to its score and measure each note, into X.aligned.csv.
@@ -51,29 +48,10 @@ def align(
     """
     inputs, score = split_score(inputs, score)
     recordings = find_inputs(inputs, AUDIO_SUFFIXES, table_suffixes("f0"))
-    folder = OutputFolder(output, [*(r.path for r in recordings), *filter(None, [score])])
 
-    from sbs_torch.pipelines.align import Aligner, align_to_folder
+    from sbs_torch.pipelines.align.aligner import Aligner
+    from sbs_torch.pipelines.align.job import AlignJob
 
     aligner = Aligner(model, tracker.value if tracker else None, device, shared)
-
-    def job(recording: Recording) -> AlignReport:
-        report = align_to_folder(recording, aligner, folder, score=score, part=part, plot=plot)
-        if not report.alignment.matches:
-            print_warning(
-                f"{recording.path}: does not seem to be a performance of {report.score}; only "
-                f"{report.alignment.agreement:.0%} of the intervals agree, so every confidence is 0"
-            )
-        return report
-
-    run_with_progress(recordings, job, _summarise, debug)
-
-
-def _summarise(report: AlignReport) -> str:
-    skipped, key = report.alignment.notes["skipped"], report.alignment.transposition
-    facts = [f"{count(len(skipped), 'note')} of {report.score.name}"]
-    facts += [f"{skipped.sum()} skipped"] if skipped.any() else []
-    facts += (
-        [f"sung {count(abs(key), 'semitone')} {'higher' if key > 0 else 'lower'}"] if key else []
-    )
-    return f"{', '.join(facts)} -> {listed(report.files)}"
+    job = AlignJob(aligner, score, part, plot)
+    run_job(job, recordings, output, Pace(workers, batch_seconds, shard), debug)

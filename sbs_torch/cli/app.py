@@ -15,7 +15,7 @@ from sbs_torch._values import InputError
 from sbs_torch.cli.console import print_error
 from sbs_torch.cli.options import Debug
 from sbs_torch.cli.table_flags import with_table_flags
-from sbs_torch.pipelines.batch import describe
+from sbs_torch.pipelines.runner.outcomes import describe
 
 _INTERRUPTED = 130
 

@@ -1,12 +1,10 @@
 """``sbs choir``"""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from sbs_torch.cli.console import run_with_progress, summarise
 from sbs_torch.cli.options import (
     BeatSource,
     Bpm,
@@ -19,8 +17,8 @@ from sbs_torch.cli.options import (
     parse_formats,
     parse_grid,
 )
+from sbs_torch.cli.running import BatchSeconds, Pace, Shard, Workers, run_job
 from sbs_torch.io.files import AUDIO_SUFFIXES, find_inputs
-from sbs_torch.io.output_folder import OutputFolder
 
 
 def choir(
@@ -44,6 +42,9 @@ def choir(
     ] = None,
     device: Device = "cpu",
     seed: Seed = 0,
+    workers: Workers = None,
+    batch_seconds: BatchSeconds = None,
+    shard: Shard = None,
     debug: Debug = False,
 ) -> None:
     """Transcribe a choir into X.parts.csv and X.mid, and X.musicxml if there are beats.
@@ -54,12 +55,10 @@ def choir(
     """
     extras, grid = parse_formats(formats, plot), parse_grid(beats, bpm)
     recordings = find_inputs(inputs, AUDIO_SUFFIXES)
-    folder = OutputFolder(output, [recording.path for recording in recordings], choir=True)
 
-    from sbs_torch.pipelines.choir import Separator, choir_to_folder
+    from sbs_torch.pipelines.choir.job import ChoirJob
+    from sbs_torch.pipelines.choir.separator import Separator
+    from sbs_torch.pipelines.grids import GridChoice
 
-    separator = Separator(parts, model, priors, device)
-    job = partial(
-        choir_to_folder, separator=separator, folder=folder, extras=extras, beats=grid, bpm=bpm
-    )
-    run_with_progress(recordings, job, summarise, debug)
+    job = ChoirJob(Separator(parts, model, priors, device), GridChoice(grid, bpm), extras)
+    run_job(job, recordings, output, Pace(workers, batch_seconds, shard), debug)

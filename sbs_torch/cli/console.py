@@ -1,15 +1,20 @@
 """Printing. File names and messages are always plain text, never markup or control codes."""
 
 import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 from rich.console import Console
 from rich.text import Text
 
-from sbs_torch.io.files import Recording, printable
-from sbs_torch.pipelines.batch import Failure, Report, Result, Success, run_batch
+from sbs_torch.io.files import printable
+from sbs_torch.pipelines.runner.outcomes import Failure, Outcome, Success
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 stdout = Console(highlight=False, markup=False, emoji=False)
 stderr = Console(highlight=False, markup=False, emoji=False, stderr=True)
@@ -38,35 +43,18 @@ def print_failure(failure: Failure, debug: bool) -> None:
     print_error(failure.message)
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
 def listed(files: Sequence[Path]) -> str:
     """Files of one folder, which only the first names."""
     return ", ".join([str(files[0]), *(file.name for file in files[1:])])
 
 
-def summarise(report: Report) -> str:
-    if report.resumed:
-        return f"already done -> {listed(report.files)}"
-    found = f" (beats from {report.companion.name})" if report.companion else ""
-    return f"{count(report.notes, 'note')}{found} -> {listed(report.files)}"
-
-
-def run_with_progress(
-    recordings: Sequence[Recording],
-    job: Callable[[Recording], Result],
-    summarise: Callable[[Result], str],
-    debug: bool,
-) -> None:
-    show_progress(run_batch(recordings, job), len(recordings), summarise, debug)
+def summary_line(success: Success) -> str:
+    return success.summary.text + (f" -> {listed(success.files)}" if success.files else "")
 
 
 def show_progress(
-    outcomes: Iterable[Success[Result] | Failure],
+    outcomes: Iterable[Outcome],
     total: int,
-    summarise: Callable[[Result], str],
     debug: bool,
     *,
     quiet: bool = False,
@@ -86,14 +74,24 @@ def show_progress(
         for outcome in outcomes:
             if isinstance(outcome, Failure):
                 failed += 1
-                progress.stop()  # it is on the other stream, and would be drawn over the message
-                print_failure(outcome, debug)
-                progress.start()
+                with _paused(progress):
+                    print_failure(outcome, debug)
             else:
-                print_line(f"{outcome.recording.path}: {summarise(outcome.result)}", console)
+                for warning in outcome.summary.warnings:
+                    with _paused(progress):
+                        print_warning(warning)
+                print_line(f"{outcome.recording.path}: {summary_line(outcome)}", console)
             progress.advance(task)
     if total > 1:
         done = f"{total - failed} of {total} recordings done"
         print_line(f"{done}, {failed} failed" if failed else done, console)
     if failed:
         raise typer.Exit(1)
+
+
+@contextmanager
+def _paused(progress: "Progress") -> Iterator[None]:
+    """The bar is on the other stream, and would be drawn over a message."""
+    progress.stop()
+    yield
+    progress.start()

@@ -1,7 +1,8 @@
 """``sbs demo``"""
 
-from sbs_torch.cli.console import count, print_line
+from sbs_torch.cli.console import print_line
 from sbs_torch.cli.options import Debug, Device, Model, Output, Seed
+from sbs_torch.pipelines.runner.job import count
 
 
 def demo(
@@ -16,7 +17,7 @@ def demo(
     Example: sbs demo -o out
     """
     from sbs_torch.pipelines.demo import run_demo
-    from sbs_torch.pipelines.transcribe import Transcriber
+    from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
     result = run_demo(output, Transcriber(model=model, device=device, seed=seed), seed)
     print_line(

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sbs_torch.cli.console import count, plain, print_failure, print_warning, stdout
+from sbs_torch.cli.console import plain, print_failure, print_warning, stdout
 from sbs_torch.cli.options import Debug
+from sbs_torch.pipelines.runner.job import count
 
 if TYPE_CHECKING:
     from sbs_torch.pipelines.evaluate import Evaluation

@@ -4,23 +4,19 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Iterable
-from contextlib import suppress
 from enum import StrEnum
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sbs_torch.cli.console import listed, print_line, show_progress, stderr
+from sbs_torch.cli.console import print_line, stderr, summary_line
 from sbs_torch.cli.options import Debug, Device, Part, Plot, ScoreFile, Seed, split_score
-from sbs_torch.io.files import AUDIO_SUFFIXES, Recording, find_inputs, recording_name
-from sbs_torch.io.output_folder import OutputFolder
-from sbs_torch.pipelines.batch import run_batch
+from sbs_torch.cli.running import BatchSeconds, Pace, Shard, Workers, run_job
+from sbs_torch.io.files import AUDIO_SUFFIXES, find_inputs
 
 if TYPE_CHECKING:
-    from sbs_torch.pipelines.follow import Position
+    from sbs_torch.pipelines.follow.follower import Position
 
 
 class Encoding(StrEnum):
@@ -57,6 +53,9 @@ def follow(
     ] = "default",
     device: Device = "cpu",
     seed: Seed = 0,
+    workers: Workers = None,
+    batch_seconds: BatchSeconds = None,
+    shard: Shard = None,
     debug: Debug = False,
 ) -> None:
     """Follow a performance through its score, showing bar, beat and tempo as it goes.
@@ -74,49 +73,29 @@ def follow(
     if plot and output is None:
         raise typer.BadParameter("--plot needs -o DIR")
     recordings = [] if live else find_inputs(inputs, AUDIO_SUFFIXES)
-    folder = None if output is None else OutputFolder(output, [r.path for r in recordings])
 
     from sbs_torch.io.audio.live import microphone_blocks, pcm_blocks
-    from sbs_torch.io.audio.recordings import stream_audio
-    from sbs_torch.pipelines.follow import Follower
-    from sbs_torch.pipelines.follow_log import FollowLog
-    from sbs_torch.pipelines.sources import score_for
+    from sbs_torch.pipelines.follow.job import FollowJob
 
-    def run(name: str, written: Path, blocks: Iterable[Any], rate: int) -> str:
-        log = FollowLog(folder, name, plot)
-        follower = Follower(written, rate, part=part, model=model, device=device, seed=seed)
-        with suppress(*[KeyboardInterrupt] * live):  # which is how a live run ends
-            log.follow(follower, blocks, _print_json if as_json else _show)
-        _show(None)
-        files, last = log.write(), log.last
-        reached = f"reached bar {last.bar} of" if last and last.quarter >= 0 else "heard nothing of"
-        return f"{reached} {written.name}" + (f" -> {listed(files)}" if files else "")
-
-    def job(recording: Recording) -> str:
-        blocks, written = stream_audio(recording.path), score_for(recording.path, score)
-        first, own_rate = next(blocks)
-        samples = chain([first], (block for block, _ in blocks))
-        small = (block[at : at + 2**14] for block in samples for at in range(0, len(block), 2**14))
-        return run(recording.name, written, small, own_rate)
-
+    alone = len(recordings) < 2
+    show = _print_json if as_json else _show if alone and stderr.is_terminal else None
+    job = FollowJob(score, part, model, device, seed, plot, show)
     if score is not None and live:
         stdin: Any = sys.stdin.buffer
         blocks = microphone_blocks(rate) if mic else pcm_blocks(stdin, encoding, channels)
-        print_line(run(recording_name(score), score, blocks, rate), stderr)
+        print_line(summary_line(job.live(score, blocks, rate, output)), stderr)
     else:
-        show_progress(
-            run_batch(recordings, job), len(recordings), str, debug, quiet=as_json, bar=False
-        )
+        pace = Pace(workers, batch_seconds, shard)
+        run_job(job, recordings, output, pace, debug, streams=as_json, bar=not alone)
 
 
-def _print_json(position: Position) -> None:
-    print(json.dumps({key: round(x, 4) for key, x in position._asdict().items()}), flush=True)
+def _print_json(position: Position | None) -> None:
+    if position is not None:
+        print(json.dumps({key: round(x, 4) for key, x in position._asdict().items()}), flush=True)
 
 
 def _show(position: Position | None) -> None:
     """Rewrite one line of the terminal, or clear it."""
-    if not stderr.is_terminal:
-        return
     line = ""
     if position is not None and position.quarter < 0:
         line = f"{position.time:7.1f} s   waiting for the first note"

@@ -1,15 +1,13 @@
 """``sbs intended``"""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from sbs_torch.cli.console import run_with_progress, summarise
 from sbs_torch.cli.options import Debug, Device, Output, Plot, Seed, Singer
+from sbs_torch.cli.running import BatchSeconds, Pace, Shard, Workers, run_job
 from sbs_torch.io.files import find_inputs, table_suffixes
-from sbs_torch.io.output_folder import OutputFolder
 
 
 def intended(
@@ -23,6 +21,9 @@ def intended(
     plot: Plot = False,
     device: Device = "cpu",
     seed: Seed = 0,
+    workers: Workers = None,
+    batch_seconds: BatchSeconds = None,
+    shard: Shard = None,
     debug: Debug = False,
 ) -> None:
     """Infer the notes that a singer meant, into X.intended.csv.
@@ -34,11 +35,9 @@ def intended(
     Example: sbs intended takes/ -o tunes --singer ana.json
     """
     recordings = find_inputs(inputs, table_suffixes("sung"), table_suffixes("notes"))
-    sources = [recording.path for recording in recordings]
-    folder = OutputFolder(output, [*sources, singer] if singer else sources)
 
-    from sbs_torch.pipelines.intended import MelodyFinder, intended_to_folder
+    from sbs_torch.pipelines.intended.finder import MelodyFinder
+    from sbs_torch.pipelines.intended.job import IntendedJob
 
-    finder = MelodyFinder(model, singer, device)
-    job = partial(intended_to_folder, finder=finder, folder=folder, plot=plot)
-    run_with_progress(recordings, job, summarise, debug)
+    job = IntendedJob(MelodyFinder(model, singer, device), plot)
+    run_job(job, recordings, output, Pace(workers, batch_seconds, shard), debug)

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from sbs_torch.cli.running import own_device
 from sbs_torch.io.files import SCORE_SUFFIXES, require_file
 
 _FORMATS = ("csv", "midi", "musicxml", "textgrid", "audacity", "jams")
@@ -32,7 +33,13 @@ Tracker = Annotated[
     typer.Option("--tracker", help="Pitch tracker for audio; the model's own unless given."),
 ]
 Device = Annotated[
-    str, typer.Option("--device", metavar="DEVICE", help="A torch device, such as cpu or cuda.")
+    str,
+    typer.Option(
+        "--device",
+        metavar="DEVICE",
+        callback=own_device,
+        help="A torch device, such as cpu or cuda.",
+    ),
 ]
 Seed = Annotated[
     int,

@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from sbs_torch.cli.console import count, plain, print_line, stdout
+from sbs_torch.cli.console import plain, print_line, stdout
 from sbs_torch.cli.options import Debug
+from sbs_torch.pipelines.runner.job import count
 
 
 def profile(

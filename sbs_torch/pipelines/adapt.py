@@ -26,7 +26,7 @@ from sbs_torch.models.singer._traits import first_guess
 from sbs_torch.pipelines.networks import model_file
 from sbs_torch.pipelines.profiles import POPULATION, load_profile
 from sbs_torch.pipelines.sources import open_device, pitch_frames, read_source
-from sbs_torch.pipelines.transcribe import Transcriber
+from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
 _SWEEPS, _BURN_IN = 16, 8
 

@@ -11,8 +11,8 @@ from sbs_torch._values import SAMPLE_RATE, Notes
 from sbs_torch.io.audio.recordings import write_audio
 from sbs_torch.io.output_folder import OutputFolder
 from sbs_torch.models._voice import sing_notes
-from sbs_torch.pipelines.outputs import output_names, write_transcription
-from sbs_torch.pipelines.transcribe import Transcriber
+from sbs_torch.pipelines.transcribe.job import TranscribeJob, transcription_files
+from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
 _NAME = "demo"
 # "Frère Jacques" (traditional), bars 1, 3, 5 and 7: each note's pitch, start and length in beats.
@@ -35,13 +35,17 @@ class Demo(NamedTuple):
 
 def run_demo(output: Path, transcriber: Transcriber, seed: int = 0) -> Demo:
     """Write ``demo.wav`` and its notes, MIDI and plot."""
-    folder = OutputFolder(output)
-    folder.check(f"{_NAME}.wav", *output_names(_NAME, ["plot"]).values())
+    folder, writers = OutputFolder(output, TranscribeJob.name), transcription_files(_NAME, ["plot"])
+    folder.check(_NAME, [".wav", *writers])
     pitch, start, length = np.array(_PHRASE).T
     onset, offset = _LEAD + _BEAT * start, _LEAD + _BEAT * (start + length)
     sung = Notes(onset, offset, pitch, pitch.astype(np.int64), np.ones(len(pitch)))
     samples = sing_notes(sung, torch.Generator().manual_seed(seed)).numpy()
-    audio = folder.write(f"{_NAME}.wav", lambda path: write_audio(path, samples, SAMPLE_RATE))
+    (audio,) = folder.write(_NAME, samples, {".wav": _write_phrase})
     result = transcriber(audio)
-    files = write_transcription(folder, _NAME, result, ["plot"])
+    files = folder.write(_NAME, result, writers)
     return Demo(sung, result.notes, note_scores(result.notes, sung), [audio, *files])
+
+
+def _write_phrase(samples: np.ndarray, path: Path) -> None:
+    write_audio(path, samples, SAMPLE_RATE)

@@ -19,7 +19,7 @@ from sbs_torch._measures import (
 from sbs_torch._values import InputError
 from sbs_torch.io.files import Recording, companion, files_in, recording_name, table_suffixes
 from sbs_torch.io.tables.kinds import read_columns, read_notes, read_parts, read_pitch_track
-from sbs_torch.pipelines.batch import Failure, run_batch
+from sbs_torch.pipelines.runner.outcomes import Failure, attempt
 
 Scores = dict[str, float]
 
@@ -144,12 +144,13 @@ def _score(
     task: Task, guesses: Mapping[str, Path], truths: Mapping[str, Path], total: Evaluation
 ) -> None:
     pairs = [Recording(path, name) for name, path in guesses.items() if name in truths]
-    for outcome in run_batch(pairs, lambda pair: task.measure(pair.path, truths[pair.name])):
-        if isinstance(outcome, Failure):
-            total.failures.append(outcome)
+    for pair in pairs:
+        measures = attempt(lambda pair: task.measure(pair.path, truths[pair.name]), pair)
+        if isinstance(measures, Failure):
+            total.failures.append(measures)
         else:
-            defined = {m: value for m, value in outcome.result.items() if not math.isnan(value)}
-            total.scores.setdefault(outcome.recording.name, {}).update(defined)
+            defined = {m: value for m, value in measures.items() if not math.isnan(value)}
+            total.scores.setdefault(pair.name, {}).update(defined)
 
 
 def _has_role(path: Path, role: str) -> bool:

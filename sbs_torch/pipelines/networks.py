@@ -1,6 +1,7 @@
 """Trained networks to and from their files."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -61,12 +62,19 @@ def model_file(model: str | os.PathLike[str], *names: str) -> Path:
     return path
 
 
+def networks_of_kinds(
+    model: str | os.PathLike[str], kinds: Sequence[str], *names: str
+) -> list[Any]:
+    """The bundled network of each kind. A model file takes the place of the one of its kind."""
+    own = None if model == "default" else load_model(model_file(model, *names))
+    if own is not None and not isinstance(own, tuple(_KINDS[kind] for kind in kinds)):
+        raise InputError(f"{model}: is not a model of the experiment {' or '.join(kinds)}")
+    return [own if isinstance(own, _KINDS[kind]) else load_model(kind) for kind in kinds]
+
+
 def model_of_kind(model: str | os.PathLike[str], kind: str, *names: str) -> Any:
     """The bundled network for "default", and otherwise a file that must hold one of its kind."""
-    network = load_model(kind if model == "default" else model_file(model, *names))
-    if not isinstance(network, _KINDS[kind]):
-        raise InputError(f"{model}: is not a model of the experiment {kind}")
-    return network
+    return networks_of_kinds(model, [kind], *names)[0]
 
 
 def save_model(path: Path, network: Any) -> None:

@@ -1,6 +1,7 @@
 """A score sung in a singer's style: an F0 contour, and a preview of it."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,8 +10,6 @@ import torch
 
 from sbs_torch._values import HOP, SAMPLE_RATE, InputError, Notes, PitchTrack, Score
 from sbs_torch.io.audio.recordings import write_audio
-from sbs_torch.io.files import Recording
-from sbs_torch.io.output_folder import OutputFolder
 from sbs_torch.io.plots.piano_roll import plot_transcription
 from sbs_torch.io.scores.reading import read_melody
 from sbs_torch.io.tables.kinds import write_table
@@ -18,8 +17,8 @@ from sbs_torch.models._contour import render_contour
 from sbs_torch.models._voice import sing
 from sbs_torch.models.singer import Profile
 from sbs_torch.models.singer._traits import TUNING
-from sbs_torch.pipelines.batch import Report
 from sbs_torch.pipelines.profiles import POPULATION, as_profile
+from sbs_torch.pipelines.runner.job import Job, Summary, Task, Writers, count
 from sbs_torch.pipelines.sources import ScoreSource, melody_of
 
 _MARGIN = 0.3  # seconds of silence at each end
@@ -30,6 +29,7 @@ _LONGEST = 3600
 class Rendering(NamedTuple):
     notes: Notes
     track: PitchTrack
+    generator: torch.Generator  # that drew the contour, and goes on to draw the voice
 
 
 def render(
@@ -54,48 +54,71 @@ def render(
     Raises:
         InputError: a file or an argument cannot be used; the message says why.
     """
-    generator = torch.Generator().manual_seed(seed)
-    return _rendered(
-        melody_of(score, part), as_profile(singer or POPULATION), bpm, transpose, generator
-    ).track
+    melody = melody_of(score, part)
+    return _rendered(melody, as_profile(singer or POPULATION), bpm, transpose, seed).track
 
 
-def render_to_folder(
-    recording: Recording,
-    singer: Profile,
-    folder: OutputFolder,
-    *,
-    part: str | None,
-    bpm: float | None,
-    transpose: int,
-    seed: int,
-    plot: bool,
-) -> Report:
-    """Write ``X.f0.csv`` and ``X.wav``, and ``X.rendered.png`` if ``plot``."""
-    generator = torch.Generator().manual_seed(seed)
-    notes, track = _rendered(read_melody(recording.path, part), singer, bpm, transpose, generator)
+class RenderJob(Job[Score, Rendering]):
+    name = "render"
 
-    def preview(path: Path) -> None:
-        samples = sing(torch.from_numpy(track.frequency), torch.from_numpy(notes.onset), generator)
-        write_audio(path, samples.numpy(), SAMPLE_RATE)
+    def __init__(
+        self,
+        singer: Path | None,
+        part: str | None,
+        bpm: float | None,
+        transpose: int,
+        seed: int,
+        plot: bool,
+    ) -> None:
+        self.device, self.settings = torch.device("cpu"), (singer, part, bpm, transpose, seed)
+        self._singer, self._part, self._plot = as_profile(singer or POPULATION), part, plot
+        self._bpm, self._transpose, self._seed = bpm, transpose, seed
 
-    columns = {"time": track.time, "frequency": track.frequency.round(3)}
-    writers = {".f0.csv": lambda path: write_table(path, columns), ".wav": preview}
-    if plot:
-        writers[".rendered.png"] = lambda path: plot_transcription(
-            path, track, notes, None, recording.name
-        )
-    return Report(len(notes), folder.write_all(recording.name, writers))
+    def files(self, task: Task) -> Writers[Rendering]:
+        def plot(result: Rendering, path: Path) -> None:
+            plot_transcription(path, result.track, result.notes, None, task.name)
+
+        sung = {".f0.csv": _write_contour, ".wav": _write_preview}
+        return {**sung, ".rendered.png": plot} if self._plot else sung
+
+    def read(self, task: Task) -> Score:
+        return read_melody(task.path, self._part)
+
+    def seconds(self, item: Score) -> float:
+        return float(np.ptp(_times(item, self._bpm)))
+
+    def compute(self, batch: Sequence[Score], budget: float) -> list[Rendering]:
+        return [
+            _rendered(score, self._singer, self._bpm, self._transpose, self._seed)
+            for score in batch
+        ]
+
+    def summary(self, task: Task, result: Rendering) -> Summary:
+        return Summary(count(len(result.notes), "note"))
+
+
+def _write_contour(result: Rendering, path: Path) -> None:
+    write_table(path, {"time": result.track.time, "frequency": result.track.frequency.round(3)})
+
+
+def _write_preview(result: Rendering, path: Path) -> None:
+    contour, onset = torch.from_numpy(result.track.frequency), torch.from_numpy(result.notes.onset)
+    write_audio(path, sing(contour, onset, result.generator).numpy(), SAMPLE_RATE)
+
+
+def _times(score: Score, bpm: float | None) -> np.ndarray:
+    """[2, notes]: the onsets and the offsets, in seconds."""
+    start = np.arange(len(score)) if score.onset is None else score.onset
+    quarters = np.stack([start, start + (1 if score.duration is None else score.duration)])
+    return score.seconds(quarters) if bpm is None else quarters * 60 / bpm
 
 
 def _rendered(
-    score: Score, singer: Profile, bpm: float | None, transpose: int, generator: torch.Generator
+    score: Score, singer: Profile, bpm: float | None, transpose: int, seed: int
 ) -> Rendering:
     if bpm is not None and not bpm > 0:
         raise InputError(f"the tempo must be positive, not {bpm}")
-    start = np.arange(len(score)) if score.onset is None else score.onset
-    quarters = np.stack([start, start + (1 if score.duration is None else score.duration)])
-    times = score.seconds(quarters) if bpm is None else quarters * 60 / bpm
+    times, generator = _times(score, bpm), torch.Generator().manual_seed(seed)
     onset, offset = times - times[0, 0] + _MARGIN
     pitch = score.pitch + transpose
     if offset[-1] > _LONGEST:
@@ -108,4 +131,4 @@ def _rendered(
     expression = singer._style.expression(len(notes), float(singer._mean[TUNING]), generator)
     frames = round((offset[-1] + _MARGIN) / HOP)
     contour = render_contour(notes, expression, generator=generator, frames=frames)
-    return Rendering(notes, PitchTrack(contour.double().numpy()))
+    return Rendering(notes, PitchTrack(contour.double().numpy()), generator)

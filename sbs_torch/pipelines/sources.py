@@ -3,27 +3,24 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from sbs_torch._values import HOP, Beats, InputError, PitchTrack, Score
+from sbs_torch._values import HOP, InputError, PitchTrack, Score
 from sbs_torch.features import PitchFrames, PitchTracker, Yin
 from sbs_torch.features._framing import frame_count
 from sbs_torch.features._resample import resample, resample_blocks
 from sbs_torch.features._sound import sound_features
 from sbs_torch.io.audio.channels import ChannelMixer
 from sbs_torch.io.audio.recordings import stream_audio
-from sbs_torch.io.files import companion, is_table, recording_name, table_suffixes
+from sbs_torch.io.files import is_table, recording_name
 from sbs_torch.io.scores.reading import find_score, read_melody
 from sbs_torch.io.tables.kinds import read_pitch_track
 
 Source = str | os.PathLike[str] | np.ndarray | Tensor | PitchTrack
-Grid = Beats | Path | float | Literal["auto"] | None
-"""Beats, their table, a steady tempo, a request to track them, or free time."""
 ScoreSource = str | os.PathLike[str] | Sequence[float] | np.ndarray
 
 
@@ -59,6 +56,11 @@ def read_source(
     if waveform.ndim != 1:
         raise InputError(f"a waveform must be mono or stereo, not of shape {list(source.shape)}")
     return resample(waveform, sample_rate)
+
+
+def seconds_of(signal: Tensor | PitchTrack) -> float:
+    """The length of what ``read_source`` gave."""
+    return HOP * (frame_count(len(signal)) if isinstance(signal, Tensor) else len(signal.frequency))
 
 
 def _mono(waveform: Tensor) -> Tensor:
@@ -140,22 +142,3 @@ def melody_of(score: ScoreSource, part: str | int | None) -> Score:
     if isinstance(score, str | os.PathLike):
         return read_melody(Path(score), part)
     return listed_score(score)
-
-
-def grid_for(
-    source: Source, beats: Beats | str | os.PathLike[str] | None, bpm: float | None
-) -> Grid:
-    """The grid that was asked for, or else the beat table beside a source file."""
-    if beats is not None and bpm is not None:
-        raise InputError("give either beats or bpm, not both")
-    if bpm is not None:
-        if not 10 <= bpm <= 1000:
-            raise InputError(f"the tempo must be from 10 to 1000 beats a minute, not {bpm}")
-        return float(bpm)
-    if beats is None and isinstance(source, str | os.PathLike):
-        return companion(Path(source), *table_suffixes("beats"))
-    if beats is None or isinstance(beats, Beats):
-        return beats
-    if beats in ("auto", "none"):
-        return "auto" if beats == "auto" else None
-    return Path(beats)

@@ -10,10 +10,10 @@ import soundfile
 import torch
 from melodies import TUNE, sung_track, written
 
+from sbs_torch.io.output_folder import OutputFolder
 from sbs_torch.io.tables.kinds import read_notes, write_table
 from sbs_torch.models._voice import sing_notes
-from sbs_torch.pipelines import transcribe_corpus
-from sbs_torch.pipelines.transcribe import Transcriber
+from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
 NAMES = ["take0", "take1", "take2", "take3", "table", "silence"]
 
@@ -56,13 +56,13 @@ def test_a_batch_that_runs_out_of_memory_is_done_singly(sbs, takes, monkeypatch)
 
 
 def test_an_interrupted_run_resumes_and_a_changed_one_starts_over(sbs, takes, monkeypatch):
-    def write(folder, name, *rest, write=transcribe_corpus.write_transcription):
+    def write(folder, name, *rest, write=OutputFolder.write):
         if name == "take1":
             raise KeyboardInterrupt
         return write(folder, name, *rest)
 
     with monkeypatch.context() as patch:
-        patch.setattr(transcribe_corpus, "write_transcription", write)
+        patch.setattr(OutputFolder, "write", write)
         assert sbs("transcribe", takes, "-o", "out").status == 130
     assert sbs("transcribe", takes, "-o", "out").out.count("already done") == 3
     Path("out/take2.mid").unlink()

@@ -6,7 +6,7 @@ import pytest
 from samples import SAMPLES
 
 from sbs_torch import InputError, Notes
-from sbs_torch.pipelines.intended import intended
+from sbs_torch.pipelines.intended.finder import intended
 
 TUNE = [60, 62, 64, 65, 67, 69, 67, 65, 64, 62, 60, 72, 71, 69, 67, 64, 62, 60]
 SUNG = np.array(TUNE) - np.linspace(0, 1.2, len(TUNE))

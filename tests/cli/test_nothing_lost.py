@@ -81,7 +81,7 @@ def test_our_midi_is_kept_from_the_choir_and_once_it_is_a_score(sbs, inputs):
     shutil.copy(f"{NAME}.wav", "a.wav")
     assert sbs("transcribe", "a.wav", "-o", ".").status == 0
     midi = Path("a.mid").read_bytes()
-    assert "sbs transcribe wrote it" in sbs("choir", "a.wav", "-o", ".").err
+    assert "a.parts.csv, a.choir.mid" in sbs("choir", "a.wav", "-o", ".").out
     assert sbs("render", "a.mid", "-o", "sung").status == 0
     assert "already done" in sbs("transcribe", "a.wav", "-o", ".").out
     assert "used as a score" in sbs("transcribe", "a.wav", "--bpm", 90, "-o", ".").err

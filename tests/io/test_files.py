@@ -11,7 +11,6 @@ from sbs_torch.io.files import (
     recording_name,
     table_suffixes,
 )
-from sbs_torch.io.output_folder import OutputFolder
 
 KINDS = AUDIO_SUFFIXES, table_suffixes("f0")
 
@@ -71,17 +70,3 @@ def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
         raise KeyboardInterrupt
     assert list(tmp_path.iterdir()) == [target]
     assert target.read_text() == "x"
-
-
-def test_only_our_own_unedited_output_is_replaced(tmp_path):
-    make(tmp_path, "reference.csv")
-    for text in ("first", "second"):
-        ours = OutputFolder(tmp_path).write("ours.csv", lambda path, t=text: path.write_text(t))
-    assert ours.read_text() == "second"
-    with pytest.raises(InputError, match="is an input"):
-        OutputFolder(tmp_path, [ours]).check("ours.csv")
-    ours.write_text("corrected")
-    for name in ("reference.csv", "ours.csv"):
-        with pytest.raises(InputError, match="will not be overwritten"):
-            OutputFolder(tmp_path).write(name, lambda path: path.write_text("new"))
-    assert ours.read_text() == "corrected"

@@ -14,7 +14,7 @@ from sbs_torch.io.scores.reading import read_score
 from sbs_torch.models.choir._counts import fit_priors
 from sbs_torch.models.choir._priors import ChoirPriors
 from sbs_torch.models.choir._score_lines import ScoreLines, score_lines
-from sbs_torch.pipelines.choir_priors import save_priors
+from sbs_torch.pipelines.choir.priors import save_priors
 from sbs_torch.train.choir.chorales import chorales
 from sbs_torch.train.figures import table
 from sbs_torch.train.task import Task

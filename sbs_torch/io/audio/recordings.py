@@ -32,28 +32,44 @@ def read_audio(path: Path) -> tuple[np.ndarray, int]:
 
 
 def stream_audio(path: Path) -> Blocks:
-    """What ``read_audio`` gives, in bounded memory.
+    """What ``read_audio`` gives, in bounded memory."""
+    return AudioFile(path).blocks()
 
-    A first pass finds any fault in the file before this returns. Only a long file is decoded again.
+
+class AudioFile:
+    """A recording that can be heard any number of times, in bounded memory.
+
+    Opening it is a first pass, which finds any fault. Only a long file is decoded again.
     """
-    kept: list[tuple[np.ndarray, int]] = []
-    samples, swing, mixer = 0, 0.0, None
-    for block, rate in _decode(path):
-        mixer = mixer or ChannelMixer(block.shape[1])
-        mixer.hear(block)
-        samples += block.size
-        if swing < _FAINTEST and len(block):
-            swing = max(swing, float(np.ptp(block, axis=0).max()) / 2)
-        kept.append((block, rate)) if samples <= _KEPT_SAMPLES else kept.clear()
-    assert mixer is not None
-    weights = mixer.weights() * (min(_FAINTEST / swing, _MOST_GAIN) if 0 < swing < _FAINTEST else 1)
-    return ((block @ weights, rate) for block, rate in kept or _decode(path))
+
+    def __init__(self, path: Path) -> None:
+        kept: list[tuple[np.ndarray, int]] = []
+        frames, swing, mixer = 0, 0.0, None
+        for block, rate in _decode(path):
+            mixer = mixer or ChannelMixer(block.shape[1])
+            mixer.hear(block)
+            frames += len(block)
+            if swing < _FAINTEST and len(block):
+                swing = max(swing, float(np.ptp(block, axis=0).max()) / 2)
+            kept.append((block, rate)) if frames * mixer.channels <= _KEPT_SAMPLES else kept.clear()
+        assert mixer is not None
+        gain = min(_FAINTEST / swing, _MOST_GAIN) if 0 < swing < _FAINTEST else 1
+        self._path, self._kept, self._weights = path, kept, mixer.weights() * gain
+        self.rate, self.seconds = rate, frames / rate
+
+    def blocks(self) -> Blocks:
+        """Mono samples."""
+        return ((block @ self._weights, rate) for block, rate in self._kept or _decode(self._path))
+
+
+def refuse_table(path: Path) -> None:
+    if is_table(path):
+        raise InputError(f"{path}: is a table, but this needs audio; give the recording itself")
 
 
 def _decode(path: Path) -> Blocks:
     """Blocks of [frames, channels]."""
-    if is_table(path):
-        raise InputError(f"{path}: is a table, but this needs audio; give the recording itself")
+    refuse_table(path)
     file, frames = _open_sndfile(path), 0
     for block, rate in _read_ffmpeg(path) if file is None else _read_sndfile(path, file):
         frames += len(block)

@@ -75,7 +75,8 @@ def _smoothed(counts: _Counts) -> _Counts:
     value = _toward(counts["value"], np.ones(len(counts["value"])))
 
     # Voices that no score has together are taken to lie as neighbouring parts do.
-    neighbours = _toward(sum(counts["apart"][pair] for pair in pairwise(range(4))), np.ones(49))
+    adjacent = np.sum([counts["apart"][pair] for pair in pairwise(range(4))], 0)
+    neighbours = _toward(adjacent, np.ones(49))
     gaps = neighbours[12 : 13 + WIDEST_GAP]
     joint = counts["joint"].reshape(len(TRIOS), -1)
     close = joint[[max(np.diff(trio)) <= 1 for trio in TRIOS]].sum(0)

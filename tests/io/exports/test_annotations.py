@@ -15,9 +15,10 @@ from parselmouth.praat import call
 from sbs_torch._values import Beats, InputError, Notes, PitchTrack
 from sbs_torch.io.output_folder import OutputFolder
 from sbs_torch.io.tables.kinds import read_notes
-from sbs_torch.pipelines.choir import ChoirParts
-from sbs_torch.pipelines.outputs import choir_names, output_names, write_choir, write_transcription
-from sbs_torch.pipelines.transcribe import Transcription
+from sbs_torch.pipelines.choir.job import choir_files
+from sbs_torch.pipelines.choir.separator import ChoirParts
+from sbs_torch.pipelines.transcribe.job import transcription_files
+from sbs_torch.pipelines.transcribe.transcriber import Transcription
 
 pytestmark = pytest.mark.filterwarnings("ignore:Passing a schema:DeprecationWarning")
 
@@ -34,13 +35,13 @@ BEATS = Beats(0.5 * np.arange(8), np.arange(8) % 4 + 1)
 
 def solo(folder, notes=MELODY, hertz=HERTZ, beats=BEATS):
     result = Transcription(notes, PitchTrack(hertz), beats)
-    return write_transcription(OutputFolder(folder), "a", result, FORMATS)
+    return OutputFolder(folder, "transcribe").write("a", result, transcription_files("a", FORMATS))
 
 
 def choir(folder, names):
     notes = dict.fromkeys(names, MELODY)
     result = ChoirParts(0.02 * np.arange(400), dict.fromkeys(names, HERTZ), notes, BEATS)
-    return write_choir(OutputFolder(folder), "a", result, FORMATS)
+    return OutputFolder(folder, "choir").write("a", result, choir_files("a", names, FORMATS))
 
 
 def tiers(path):
@@ -104,7 +105,7 @@ def test_jams_is_valid_and_holds_notes_contour_and_beats(tmp_path):
 def test_names_stay_plain_text_in_every_reader(tmp_path):
     names = [ODD, "../bass"]
     files = choir(tmp_path, names)
-    assert [file.name for file in files] == choir_names("a", names, FORMATS)
+    assert [file.name for file in files[-2:]] == ["a.part1.labels.txt", "a.part2.labels.txt"]
     assert {file.parent for file in files} == {tmp_path}
     assert list(tiers(tmp_path / "a.TextGrid")) == names
     notes = jams.load(str(tmp_path / "a.jams")).search(namespace="note_midi")
@@ -129,7 +130,14 @@ def test_a_choirs_files_are_the_same_each_time_and_keep_its_clock(tmp_path):
 
 def test_silence_without_beats_still_gives_every_file(tmp_path):
     files = solo(tmp_path, Notes.empty(), np.zeros(0), None)
-    assert [file.name for file in files] == list(output_names("a", FORMATS).values())
+    assert [file.suffix for file in files] == [
+        ".csv",
+        ".mid",
+        ".musicxml",
+        ".TextGrid",
+        ".jams",
+        ".txt",
+    ]
     assert tiers(tmp_path / "a.TextGrid") == {"Voice": [(0, 0.01, "")]}
     assert [len(a.data) for a in jams.load(str(tmp_path / "a.jams")).annotations] == [0]
     assert 'class="mRest"' in engraved(tmp_path / "a.musicxml")

@@ -267,7 +267,8 @@ def test_the_sung_part_is_taken_only_when_evident(tmp_path, names, worded, sung)
 
 def test_our_transcription_is_not_found_as_a_score(tmp_path):
     take = tmp_path / "a.b.f0.csv"
-    OutputFolder(tmp_path).write("a.b.musicxml", lambda path: path.write_text("ours"))
+    writers = {".musicxml": lambda text, path: path.write_text(text)}
+    OutputFolder(tmp_path, "transcribe").write("a.b", "ours", writers)
     assert find_score(take) is None
     for name in ("a.b.MID", "a.b.mxl", "a.b.musicxml", "a.b.score.csv"):
         (tmp_path / name).write_text("theirs")

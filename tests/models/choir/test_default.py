@@ -19,7 +19,7 @@ from sbs_torch.models._voice import sing_notes
 from sbs_torch.models.choir import _decode, _lines
 from sbs_torch.models.choir._network import PITCHES, Salience
 from sbs_torch.models.choir._parts import parse_parts
-from sbs_torch.pipelines.choir_priors import load_priors
+from sbs_torch.pipelines.choir.priors import load_priors
 
 LINES = np.array(
     [

@@ -20,7 +20,7 @@ from sbs_torch.models.choir._paper_scores import (
 )
 from sbs_torch.models.choir._parts import parse_parts
 from sbs_torch.models.choir._rests import sounding
-from sbs_torch.pipelines.choir_priors import load_priors
+from sbs_torch.pipelines.choir.priors import load_priors
 
 PRIORS = load_priors()
 BEATS = Beats(np.arange(12) * 0.5, np.arange(12) % 4 + 1)

@@ -10,7 +10,7 @@ from sbs_torch._values import InputError, Score
 from sbs_torch.io.weights import BUNDLED, read_weights, write_weights
 from sbs_torch.models.choir._counts import fit_priors
 from sbs_torch.models.choir._score_lines import score_lines
-from sbs_torch.pipelines.choir_priors import load_priors
+from sbs_torch.pipelines.choir.priors import load_priors
 from sbs_torch.train.choir.chorales import chorale_files, chorales
 
 SAMPLE = SAMPLES / "choir-priors-v1.safetensors"

@@ -1,9 +1,10 @@
 """Following a score through audio as it arrives."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from sbs_torch.io.audio.channels import ChannelMixer
 from sbs_torch.io.scores.reading import read_timed_score
 from sbs_torch.models.follower._events import Events, score_events
 from sbs_torch.models.follower._paper import PaperTracker
-from sbs_torch.models.follower._tracker import Tracker
+from sbs_torch.models.follower._tracker import Estimate, Tracker
 from sbs_torch.pipelines.networks import model_of_kind
 from sbs_torch.pipelines.sources import open_device
 
@@ -33,6 +34,30 @@ class Position(NamedTuple):
     confidence: float
     bar: int
     beat: float
+
+
+class ScoreTracker(Protocol):
+    """Takes a step for each ``hop`` samples, from the latest [streams, ``window``]."""
+
+    window: int
+    hop: int
+
+    def step(self, samples: Tensor) -> Estimate: ...
+
+
+def tracker_maker(
+    model: str | os.PathLike[str], device: torch.device
+) -> Callable[[Sequence[Score], torch.Generator], ScoreTracker]:
+    """The model of one ``--model``, as a function that starts it on some scores."""
+    if model in ("paper", "paper-static"):
+        return partial(PaperTracker, device=device, static=model != "paper")
+    learned = model_of_kind(model, "follower", "paper", "paper-static").requires_grad_(False)
+
+    def start(scores: Sequence[Score], generator: torch.Generator) -> ScoreTracker:
+        events = Events(*(field.to(device) for field in score_events(scores)))
+        return Tracker(learned.to(device), events, generator)
+
+    return start
 
 
 class BatchFollower:
@@ -57,15 +82,7 @@ class BatchFollower:
             raise InputError(f"the sample rate must be from 4000 to 768000 Hz, not {sample_rate}")
         self._scores = [read_timed_score(Path(score), part) for score in scores]
         self._device, generator = open_device(device), torch.Generator().manual_seed(seed)
-        self._tracker: Tracker | PaperTracker
-        if model in ("paper", "paper-static"):
-            self._tracker = PaperTracker(self._scores, generator, self._device, model != "paper")
-        else:
-            learned = model_of_kind(model, "follower", "paper", "paper-static")
-            events = Events(*(field.to(self._device) for field in score_events(self._scores)))
-            self._tracker = Tracker(
-                learned.requires_grad_(False).to(self._device), events, generator
-            )
+        self._tracker = tracker_maker(model, self._device)(self._scores, generator)
         self._rate, self._resampler = int(sample_rate), StreamResampler(int(sample_rate))
         self._waiting = np.zeros(
             (len(scores), self._tracker.window - self._tracker.hop), np.float32
@@ -128,7 +145,7 @@ class Follower:
         self._batch = BatchFollower(
             [score], sample_rate, part=part, model=model, device=device, seed=seed
         )
-        self._mixer = ChannelMixer(1)
+        self._mixer, self._latest = ChannelMixer(1), self.predict(0)
         self.reports: list[Position] = []
         """Every report that the last ``push`` completed: one each 40 ms."""
 
@@ -142,7 +159,8 @@ class Follower:
                 self._mixer = ChannelMixer(chunk.shape[1])
             chunk = self._mixer.push(chunk)
         self.reports = self._batch.push(chunk[None])[0]
-        return self._batch._latest[0]
+        self._latest = self.reports[-1] if self.reports else self._latest
+        return self._latest
 
     def predict(self, seconds: float) -> Position:
         """For an accompanist: the position ``seconds`` after the latest report, at its tempo."""

@@ -1,0 +1,1 @@
+"""Singing and its score to a row for each written note."""

@@ -1,0 +1,149 @@
+"""Singing and its score to a row for each written note."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbs_torch._values import InputError, PitchTrack, Score
+from sbs_torch.features._choice import make_tracker
+from sbs_torch.io.files import is_table
+from sbs_torch.io.tables.kinds import read_pitch_track
+from sbs_torch.models.dynamics import DynamicsModel, NoteAligner
+from sbs_torch.models.dynamics._alignment import Alignment, measured, published
+from sbs_torch.models.free_time import FreeTimeNetwork
+from sbs_torch.models.free_time._evidence import midi_pitch
+from sbs_torch.pipelines.networks import model_of_kind
+from sbs_torch.pipelines.sources import (
+    ScoreSource,
+    Source,
+    listen,
+    melody_of,
+    open_device,
+    read_source,
+    score_for,
+)
+
+
+class ScoredTake(NamedTuple):
+    signal: Tensor | PitchTrack
+    score: Score
+    table: Path | None  # that the signal was read from
+
+
+def read_take(
+    source: Source, score: Score, sample_rate: int | None, device: torch.device
+) -> ScoredTake:
+    table = (
+        Path(source) if isinstance(source, str | os.PathLike) and is_table(Path(source)) else None
+    )
+    return ScoredTake(read_source(source, sample_rate, device), score, table)
+
+
+class AlignmentModel(Protocol):
+    hears_sound: bool
+
+    def align(self, take: ScoredTake, pitch: Tensor, sound: Tensor | None) -> Alignment:
+        """From ``pitch`` [T] in MIDI and, of audio if it ``hears_sound``, ``sound`` [T, C]."""
+
+
+class LearnedAlignment:
+    hears_sound = True
+
+    def __init__(self, network: FreeTimeNetwork, device: torch.device) -> None:
+        self._network, self._aligner = network.to(device), NoteAligner().to(device)
+
+    def align(self, take: ScoredTake, pitch: Tensor, sound: Tensor | None) -> Alignment:
+        if pitch.isnan().all():
+            raise InputError("no singing was found")
+        score, spacing = take.score, None
+        if score.onset is not None and score.duration is not None:
+            times = score.seconds(np.append(score.onset, score.onset[-1] + score.duration[-1]))
+            spacing = pitch.new_tensor(np.diff(times).clip(min=1e-3))
+        written = pitch.new_tensor(score.pitch)
+        placed = self._aligner.align(pitch, self._network.onsets(pitch, sound), written, spacing)
+        return measured(pitch, written, placed, sound is not None)
+
+
+class PublishedAlignment:
+    """Its frames are 5 ms apart, as the paper has them: a table's own, or else interpolated."""
+
+    hears_sound = False
+
+    def __init__(self, shared: bool, device: torch.device) -> None:
+        self._model = DynamicsModel(per_note=not shared).to(device)
+
+    def align(self, take: ScoredTake, pitch: Tensor, sound: Tensor | None) -> Alignment:
+        if take.table is not None:
+            finer = pitch.new_tensor(read_pitch_track(take.table, self._model.hop).pitch)
+        else:
+            finer = torch.stack([pitch, (pitch + pitch.roll(-1)) / 2], 1).flatten()[:-1]
+        return published(self._model, finer, pitch.new_tensor(take.score.pitch))
+
+
+class Aligner:
+    """The models of one ``--model``, ready for any number of recordings."""
+
+    def __init__(
+        self,
+        model: str | os.PathLike[str] = "default",
+        tracker: str | None = None,
+        device: str | torch.device = "cpu",
+        shared: bool = False,
+    ) -> None:
+        self.device, self.settings = open_device(device), (model, tracker, shared)
+        self._tracker = make_tracker(tracker).to(self.device)
+        self._model: AlignmentModel
+        if model == "paper":
+            self._model = PublishedAlignment(shared, self.device)
+        elif shared:
+            raise InputError("only the model 'paper' can share its parameters among the notes")
+        else:
+            self._model = LearnedAlignment(model_of_kind(model, "free_time", "paper"), self.device)
+
+    def __call__(self, source: Source, score: Score, sample_rate: int | None = None) -> Alignment:
+        return self.many([read_take(source, score, sample_rate, self.device)])[0]
+
+    def many(self, takes: Sequence[ScoredTake]) -> list[Alignment]:
+        """Hear the takes as one batch, and align each."""
+        signals = [take.signal for take in takes]
+        heard = listen(signals, self._tracker, self.device, self._model.hears_sound)
+        return [
+            self._model.align(take, midi_pitch(frames.frequency), sound)
+            for take, (frames, sound) in zip(takes, heard, strict=True)
+        ]
+
+
+def align(
+    source: Source,
+    score: ScoreSource | None = None,
+    sample_rate: int | None = None,
+    *,
+    part: str | int | None = None,
+    model: str | os.PathLike[str] = "default",
+    shared: bool = False,
+    tracker: str | None = None,
+    device: str | torch.device = "cpu",
+) -> Alignment:
+    """Align one unaccompanied voice to its score and measure each note, as ``sbs align`` does.
+
+    Args:
+        source: an audio file, an F0 table, a ``PitchTrack``, or a mono or stereo waveform.
+        score: a MIDI, MusicXML or CSV file, or a list of MIDI pitches. If omitted, the score beside
+            a source file.
+        sample_rate: of a waveform, in Hz.
+        part: the sung part of the score, by name or by number from 1.
+        model: "default", "paper", or a free-time model file to take the onset evidence from.
+        shared: with "paper", one ζ, Ω and shift for the whole take.
+        tracker: "yin" or "swift".
+        device: a torch device.
+
+    Raises:
+        InputError: a file or an argument cannot be used; the message says why.
+    """
+    melody = melody_of(score_for(source, None) if score is None else score, part)
+    return Aligner(model, tracker, device, shared)(source, melody, sample_rate)

@@ -1,0 +1,1 @@
+"""A mixed recording to one line for each part."""

@@ -1,0 +1,1 @@
+"""Audio and its score to the place in the score, as the audio arrives."""

@@ -1,0 +1,1 @@
+"""Sung notes to the notes that were meant."""

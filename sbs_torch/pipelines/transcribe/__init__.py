@@ -1,0 +1,1 @@
+"""Singing to notes: ``hearing``, then ``writing``, joined in ``transcriber``."""

@@ -1,0 +1,68 @@
+"""``sbs transcribe`` as a job."""
+
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+import torch
+
+from sbs_torch._values import InputError
+from sbs_torch.io.files import Recording
+from sbs_torch.io.plots.piano_roll import plot_transcription
+from sbs_torch.io.tables.kinds import write_notes
+from sbs_torch.pipelines.grids import GridChoice
+from sbs_torch.pipelines.music import Music, MusicFile, label_file, music_writers
+from sbs_torch.pipelines.runner.job import Job, Summary, Task, Writers, count
+from sbs_torch.pipelines.sources import seconds_of
+from sbs_torch.pipelines.transcribe.take import Take, read_take
+from sbs_torch.pipelines.transcribe.transcriber import Transcriber, Transcription
+
+_PART = "Voice"
+_FILES = (
+    MusicFile("csv", ".notes.csv", lambda m, path: write_notes(path, m.notes[_PART])),
+    label_file(_PART, ".labels.txt"),
+    MusicFile(
+        "plot",
+        ".png",
+        lambda m, path: plot_transcription(path, m.tracks[_PART], m.notes[_PART], m.beats, m.title),
+    ),
+)
+
+
+def transcription_files(name: str, formats: Collection[str]) -> Writers[Transcription]:
+    def as_music(result: Transcription) -> Music:
+        return Music(name, {_PART: result.notes}, {_PART: result.track}, result.beats)
+
+    return music_writers(_FILES, formats, as_music)
+
+
+class TranscribeJob(Job[Take, Transcription]):
+    name = "transcribe"
+
+    def __init__(
+        self, transcriber: Transcriber, grid: GridChoice, formats: Collection[str]
+    ) -> None:
+        self._transcriber, self._grid, self._formats = transcriber, grid, formats
+        self.device, self.settings = transcriber.device, (*transcriber.settings, *grid)
+
+    def companions(self, recording: Recording) -> Mapping[str, Path]:
+        return self._grid.companions(recording)
+
+    def files(self, task: Task) -> Writers[Transcription]:
+        if "musicxml" in self._formats and self._grid.of(task) is None:
+            raise InputError(
+                f"{task.path}: MusicXML needs a beat grid; "
+                "give --beats FILE, --beats auto or --bpm N"
+            )
+        return transcription_files(task.name, self._formats)
+
+    def read(self, task: Task) -> Take:
+        return read_take(task.path, self._grid.of(task), None, torch.device("cpu"))
+
+    def seconds(self, item: Take) -> float:
+        return seconds_of(item.signal)
+
+    def compute(self, batch: Sequence[Take], budget: float) -> list[Transcription]:
+        return self._transcriber.many(batch, budget)
+
+    def summary(self, task: Task, result: Transcription) -> Summary:
+        return Summary(count(len(result.notes), "note") + self._grid.remark(task))
