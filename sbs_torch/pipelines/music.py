@@ -11,6 +11,7 @@ from sbs_torch.io.exports.jams import write_jams
 from sbs_torch.io.exports.labels import write_audacity, write_textgrid
 from sbs_torch.io.exports.midi import write_midi
 from sbs_torch.io.exports.musicxml import write_musicxml
+from sbs_torch.io.exports.playing import Playing
 from sbs_torch.pipelines.runner.job import Result, Writers
 
 
@@ -22,6 +23,7 @@ class Music:
     notes: Mapping[str, Notes]
     tracks: Mapping[str, PitchTrack]
     beats: Beats | None
+    playing: Mapping[str, Playing] | None = None
 
     @property
     def duration(self) -> float:
@@ -35,7 +37,9 @@ class MusicFile(NamedTuple):
 
 
 _EXPORTS = (
-    MusicFile("midi", ".mid", lambda m, path: write_midi(path, m.notes, m.beats)),
+    MusicFile(
+        "midi", ".mid", lambda m, path: write_midi(path, m.notes, m.beats, playing=m.playing)
+    ),
     MusicFile(
         "musicxml", ".musicxml", lambda m, path: write_musicxml(path, m.notes, m.beats, m.title)
     ),

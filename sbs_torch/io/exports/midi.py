@@ -10,6 +10,7 @@ import numpy as np
 
 from sbs_torch._values import Beats, Notes
 from sbs_torch.io.exports.bars import BarGrid
+from sbs_torch.io.exports.playing import Event, Playing, part_events
 from sbs_torch.io.files import atomic_path, printable
 
 _TICKS = 960  # to a quarter note
@@ -17,10 +18,14 @@ _FREE_PERIOD = 0.5  # seconds to a quarter note where there are no beats
 _VOICE_OOHS = 53
 _CHANNELS = [channel for channel in range(16) if channel != 9]  # 9 is the drums'
 
-_Event = tuple[int, mido.Message | mido.MetaMessage]
 
-
-def write_midi(path: Path, parts: Mapping[str, Notes], beats: Beats | None) -> None:
+def write_midi(
+    path: Path,
+    parts: Mapping[str, Notes],
+    beats: Beats | None,
+    *,
+    playing: Mapping[str, Playing] | None = None,
+) -> None:
     """Write a type 1 file: the tempo map, then a track for each part, playing ``midi``."""
     end = max((float(notes.offset.max(initial=0)) for notes in parts.values()), default=0)
     if beats is None:
@@ -52,16 +57,16 @@ def write_midi(path: Path, parts: Mapping[str, Notes], beats: Beats | None) -> N
         events = [
             (0, mido.MetaMessage("track_name", name=printable(name))),
             (0, mido.Message("program_change", channel=channel, program=_VOICE_OOHS)),
-            *_note_events(to_ticks(notes.onset), to_ticks(notes.offset), notes.midi, channel),
+            *part_events(notes, (playing or {}).get(name, Playing()), to_ticks, channel),
         ]
         file.tracks.append(_track(events))
     with atomic_path(path) as temporary:
         file.save(temporary)
 
 
-def _signatures(grid: BarGrid, lead: Fraction, end: float) -> list[_Event]:
+def _signatures(grid: BarGrid, lead: Fraction, end: float) -> list[Event]:
     """A time signature at each change; the first bar is as short as the recording makes it."""
-    events: list[_Event] = []
+    events: list[Event] = []
     previous = None
     last = max(float(grid.quarter(np.array([end]))[0]), len(grid.time))
     for bar in grid.bars(float(-lead), last):
@@ -76,21 +81,7 @@ def _signatures(grid: BarGrid, lead: Fraction, end: float) -> list[_Event]:
     return events
 
 
-def _note_events(on: np.ndarray, off: np.ndarray, midi: np.ndarray, channel: int) -> list[_Event]:
-    """A key cannot sound twice at once, so a note ends when its pitch is struck again."""
-    events: list[_Event] = []
-    struck: dict[int, int] = {}
-    notes = zip(on.tolist(), off.tolist(), midi.astype(np.int64).clip(0, 127).tolist(), strict=True)
-    for start, end, key in reversed(list(notes)):
-        end = min(max(end, start + 1), struck.get(key, end + 1))
-        struck[key] = start
-        if end > start:
-            events.append((end, mido.Message("note_off", channel=channel, note=key)))
-            events.append((start, mido.Message("note_on", channel=channel, note=key, velocity=90)))
-    return events
-
-
-def _track(events: list[_Event]) -> mido.MidiTrack:
+def _track(events: list[Event]) -> mido.MidiTrack:
     track, now = mido.MidiTrack(), 0
     for tick, message in sorted(events, key=lambda event: (event[0], event[1].type == "note_on")):
         track.append(message.copy(time=tick - now))
