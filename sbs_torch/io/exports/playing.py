@@ -48,7 +48,7 @@ def velocities(notes: Notes, level: np.ndarray | None) -> np.ndarray:
     first = (notes.onset / HOP).round().astype(int).clip(0, len(level) - 1)
     stop = np.maximum((notes.offset / HOP).round().astype(int), first + 1)
     decibels = np.array([np.quantile(level[a:b], 0.7) for a, b in zip(first, stop, strict=True)])
-    gain = 10 ** ((decibels - np.quantile(decibels, 0.9)) / 40)
+    gain = 10 ** ((decibels - np.quantile(decibels, 0.95, method="higher")) / 40)
     return (_LOUD_VELOCITY * gain).round().astype(np.int64).clip(1, 127)
 
 
