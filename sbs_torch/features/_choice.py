@@ -7,7 +7,7 @@ from sbs_torch.features._yin import Yin
 
 TRACKERS: dict[str, type[PitchTracker]] = {"yin": Yin, "swift": SwiftF0}
 DEFAULT_TRACKER = "yin"
-"""As accurate as SwiftF0 in ``scripts/trackers.py``, faster, and on the input's device."""
+"""As accurate as SwiftF0 in the benchmarks, faster, and on the input's device."""
 
 
 def make_tracker(name: str | None = None) -> PitchTracker:

@@ -1,12 +1,36 @@
-"""What the accuracy scripts share: held-out recordings, and Markdown tables."""
+"""What the benchmarks share: their options, held-out recordings, and Markdown tables."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from sbs_torch._values import InputError
 from sbs_torch.io.splits import split_recordings
 from sbs_torch.io.tables.kinds import read_singers
+
+
+class Options(NamedTuple):
+    data: Path | None
+    split: str  # "test" or "validation"
+    model: str  # "default", or a file
+    device: str
+    keep: Path  # for what is costly to make
+
+    def folder(self, corpus: str) -> Path:
+        if self.data is None or not (self.data / corpus).is_dir():
+            raise InputError(f"this table needs --data, with {corpus}/ in it")
+        return self.data / corpus
+
+    def names(self, corpus: str, suffix: str, *, untrained: bool = False) -> list[str]:
+        """The split's recordings. A model that is ``untrained`` on them validates on more."""
+        more = ["train"] if untrained and self.split == "validation" else []
+        folder = self.folder(corpus)
+        names = [name for split in (*more, self.split) for name in held_out(folder, suffix, split)]
+        if not names:
+            raise InputError(f"{folder}: has no *{suffix} in the {self.split} split")
+        return names
 
 
 def held_out(folder: Path, suffix: str, split: str) -> list[str]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.testing import assert_close
 
+from benchmarks.common import Options
 from sbs_torch.ops import HMM, BeatSegmental, SemiMarkov
 
 Run = Callable[[], Any]
@@ -148,7 +149,9 @@ def semi_markov_marginals(device: str, batch: int, frames: int, longest: int, st
     )
 
 
-def peers(device: str) -> None:
+def peers(options: Options) -> None:
+    """Against other libraries, after checking that the answers agree."""
+    device = options.device
     torch.manual_seed(0)
     print("\n| Work | Ours, ms | Peer | Its ms | Ratio |\n|---|---|---|---|---|")
     hmm(device, 32, 2000, 64)
@@ -190,7 +193,9 @@ def measured(name: str, device: str, batch: int, frames: int) -> tuple[float, fl
     return timed(run, 0.5)[0], operations, memory
 
 
-def scaling(device: str) -> None:
+def scaling(options: Options) -> None:
+    """The share of the arithmetic peak, and time and memory at ten times the size."""
+    device = options.device
     dtype = torch.float64 if device == "cpu" else torch.float32
     matrix = torch.randn(1536, 1536, dtype=dtype, device=device)
     products = [lambda: matrix @ matrix] + [lambda: matrix.numpy() @ matrix.numpy()] * (
@@ -208,3 +213,6 @@ def scaling(device: str) -> None:
             f"{1e3 * seconds:.0f} ms, {memory:.0f} MB" for seconds, _, memory in results
         )
         print(f"| {name} | {results[2][1] / results[2][0] / peak:.0%} | {cells} |", flush=True)
+
+
+TABLES = scaling, peers

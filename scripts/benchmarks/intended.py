@@ -1,13 +1,11 @@
-"""Print the intended-melody tables: python scripts/accuracy_intended.py DATA [--split test]"""
+"""The intended melody."""
 
-import argparse
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 import torch
-from _tables import held_out, print_calibration, print_table
 
+from benchmarks.common import Options, print_calibration, print_table
 from sbs_torch._measures import interval_accuracy
 from sbs_torch.io.tables.kinds import read_columns, read_notes, read_pitch_track
 from sbs_torch.models.intended._default import intended_notes
@@ -16,10 +14,12 @@ from sbs_torch.models.intended._statistics import IntervalStatistics
 from sbs_torch.pipelines.intended.finder import intended
 
 
-def sight(folder: Path, splits: list[str]) -> None:
+def sight(options: Options) -> None:
+    """The intervals of amateur sight-singing, against the score's."""
+    folder = options.folder("sight")
     rows, halves = defaultdict(list), defaultdict(list)
     confidence, right = [], []
-    for name in (name for split in splits for name in held_out(folder, ".sung.csv", split)):
+    for name in options.names("sight", ".sung.csv", untrained=True):
         path = folder / f"{name}.sung.csv"
         score = read_columns(path, ("onset", "score_pitch"))["score_pitch"]
         notes = intended(path)
@@ -48,10 +48,10 @@ def sight(folder: Path, splits: list[str]) -> None:
     print_calibration(np.concatenate(confidence), np.concatenate(right))
 
 
-def pop(folder: Path, splits: list[str]) -> None:
+def pop(options: Options) -> None:
     """A note's sung pitch is the median F0 of its last three quarters."""
-    rows = defaultdict(list)
-    for name in (name for split in splits for name in held_out(folder, ".notes.csv", split)):
+    folder, rows = options.folder("pop"), defaultdict(list)
+    for name in options.names("pop", ".notes.csv", untrained=True):
         notes = read_notes(folder / f"{name}.notes.csv")
         track = read_pitch_track(folder / f"{name}.f0.csv")
         contour = track.pitch
@@ -66,17 +66,4 @@ def pop(folder: Path, splits: list[str]) -> None:
     print_table([f"`pop/`, {len(rows['`default`'])} songs", "Notes", "Intervals"], rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds sight/ and pop/")
-    parser.add_argument("--split", choices=("test", "development"), default="test")
-    parser.add_argument("--only", choices=("sight", "pop"))
-    arguments = parser.parse_args()
-    splits = ["test"] if arguments.split == "test" else ["train", "validation"]
-    for job in (sight, pop):
-        if arguments.only in (None, job.__name__):
-            job(arguments.data / job.__name__, splits)
-
-
-if __name__ == "__main__":
-    main()
+TABLES = sight, pop

@@ -1,9 +1,5 @@
-"""Prints the alignment tables of docs/benchmarks.md.
+"""Alignment, and the measures of expression."""
 
-Usage: python scripts/accuracy_align.py DATA_FOLDER [TABLE...] [--split development]
-"""
-
-import argparse
 import resource
 import time
 from collections import defaultdict
@@ -14,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from _tables import held_out, print_table
 from scipy import optimize, signal
 
+from benchmarks.common import Options, held_out, print_table
 from sbs_torch._measures import onset_share
 from sbs_torch._values import Notes, PitchTrack, midi_to_hz
 from sbs_torch.io.scores.reading import read_melody
@@ -113,8 +109,9 @@ def viterbi_then_fit(pitch: np.ndarray, score: np.ndarray) -> dict[str, np.ndarr
     return {"onset": starts * HOP_MS / 1000, "zeta": zeta, "omega": omega, "shift_cents": shift}
 
 
-def table1(data: Path, split: str) -> None:
-    default, tunes = Aligner(), melodies(split)
+def table1(options: Options) -> None:
+    """The paper's Table 1, on synthesised contours."""
+    default, tunes = Aligner(), melodies(options.split)
     shared = DynamicsModel(per_note=False)
     methods = {
         "Viterbi, then a fit": viterbi_then_fit,
@@ -150,10 +147,10 @@ def table1(data: Path, split: str) -> None:
             )
 
 
-def sight(data: Path, split: str) -> None:
-    folder, rows, warned = data / "sight", defaultdict(list), defaultdict(list)
-    hands = ["test"] if split == "test" else ["train", "validation"]
-    names = [name for hand in hands for name in held_out(folder, ".f0.csv", hand)]
+def sight(options: Options) -> None:
+    """Amateur sight-singing, from F0 and a list of pitches."""
+    folder, rows, warned = options.folder("sight"), defaultdict(list), defaultdict(list)
+    names = options.names("sight", ".f0.csv", untrained=True)
     scores = [read_melody(folder / f"{name}.score.csv") for name in names]
     for label, aligner in (("`paper`", Aligner("paper")), ("Default", Aligner())):
         for name, score, other in zip(names, scores, [*scores[1:], scores[0]], strict=True):
@@ -169,7 +166,7 @@ def sight(data: Path, split: str) -> None:
     print_table(["Aligned to", "Share warned of"], warned)
 
 
-def expression(data: Path, split: str) -> None:
+def expression(options: Options) -> None:
     """Vibrato on generated notes of 0.9 to 2 s, and a profile's values after rendering."""
     rng, aligner = np.random.default_rng(0), Aligner()
     errors: list[tuple[float, float]] = []
@@ -211,9 +208,9 @@ def timed(song: Path, times: int, model: str) -> str:
     return f"| `{model}` | {cells} | {onset_share(result.notes['onset'], onset):.2f} |"
 
 
-def length(data: Path, split: str) -> None:
+def length(options: Options) -> None:
     """Each row in a process of its own, whose peak memory includes importing torch."""
-    song = data / "pop" / held_out(data / "pop", ".f0.csv", "test")[0]
+    song = options.folder("pop") / held_out(options.folder("pop"), ".f0.csv", "test")[0]
     print("\n| Model | Minutes | Seconds | Times real time | Process peak, GB | Within 100 ms |")
     print("|---|---|---|---|---|---|")
     for model, times in product(("default", "paper"), (1, 10)):
@@ -221,18 +218,4 @@ def length(data: Path, split: str) -> None:
             print(pool.apply(timed, (song, times, model)), flush=True)
 
 
-TABLES = {table.__name__: table for table in (length, table1, sight, expression)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds sight/ and pop/")
-    parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all if omitted")
-    parser.add_argument("--split", choices=["development", "test"], default="test")
-    arguments = parser.parse_args()
-    for table in arguments.tables or TABLES:
-        TABLES[table](arguments.data, arguments.split)
-
-
-if __name__ == "__main__":
-    main()
+TABLES = length, table1, sight, expression

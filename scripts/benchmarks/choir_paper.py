@@ -1,13 +1,12 @@
-"""Print the published choir model's ablation: python scripts/accuracy_choir_paper.py DATA"""
+"""The published choir model."""
 
-import argparse
 from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 import torch
-from _tables import print_table
 
+from benchmarks.common import Options, print_table
 from sbs_torch._measures import part_scores
 from sbs_torch._values import hz_to_midi, midi_to_hz
 from sbs_torch.features._beats import track_beats
@@ -28,7 +27,7 @@ METHODS = {
 CEILING = "Ceiling: each part's truest candidate"
 # Recording, and the seconds of it that are scored.
 SPLITS: dict[str, dict[str, list[tuple[str, float, float]]]] = {
-    "development": {"Voices": [("nino_dios", 0, 50)], "Bach10": [("bach10_01", 0, np.inf)]},
+    "validation": {"Voices": [("nino_dios", 0, 50)], "Bach10": [("bach10_01", 0, np.inf)]},
     "test": {
         "Voices": [("nino_dios", 50, np.inf)],
         "Bach10": [(f"bach10_0{number}", 0, np.inf) for number in range(2, 6)],
@@ -63,20 +62,16 @@ def ablate(model: PaperChoir, path: Path, start: float, end: float) -> dict[str,
     return scores
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds choir/")
-    parser.add_argument("--split", choices=SPLITS, default="test")
-    arguments = parser.parse_args()
+def ablation(options: Options) -> None:
+    """With and without its scores for harmony and synchrony, on estimated beats."""
     model = PaperChoir(load_priors(), parse_parts("SATB"))
-    for title, recordings in SPLITS[arguments.split].items():
+    for title, recordings in SPLITS[options.split].items():
         rows = defaultdict(list)
         for name, start, end in recordings:
-            path = arguments.data / "choir" / f"{name}.flac"
+            path = options.folder("choir") / f"{name}.flac"
             for method, scores in ablate(model, path, start, end).items():
                 rows[method].append(scores)
         print_table((title, "Soprano", "Alto", "Tenor", "Bass", "Mean"), rows)
 
 
-if __name__ == "__main__":
-    main()
+TABLES = (ablation,)

@@ -1,21 +1,17 @@
-"""Compare the pitch trackers by speed and by the notes that the free-time model finds with them.
+"""The pitch trackers, by speed and by the notes that are found with them."""
 
-Usage: python scripts/trackers.py SOLO_FOLDER [--split development|test]
-"""
-
-import argparse
 import time
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from benchmarks.common import Options
 from sbs_torch._measures import note_scores
 from sbs_torch.features import PitchFrames
 from sbs_torch.features._choice import TRACKERS, make_tracker
 from sbs_torch.features._resample import resample
 from sbs_torch.io.audio.recordings import read_audio
-from sbs_torch.io.splits import split_recordings
 from sbs_torch.io.tables.kinds import read_notes
 from sbs_torch.models.free_time import FreeTimeBayes
 
@@ -36,24 +32,16 @@ def measure(tracker_name: str, folder: Path, names: list[str]) -> tuple[np.ndarr
     return np.mean(scores, axis=0), heard / spent
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds X.flac and X.notes.csv")
-    parser.add_argument("--split", choices=["development", "test"], default="development")
-    arguments = parser.parse_args()
-    split = split_recordings([path.stem for path in arguments.folder.glob("*.flac")], {})
-    names = split.test if arguments.split == "test" else split.train + split.validation
-    if not names:
-        parser.error(f"{arguments.folder} has no recordings in the {arguments.split} split")
-
+def solo(options: Options) -> None:
+    """Each tracker under ``bayes``, on one thread."""
+    names, threads = options.names("solo", ".flac", untrained=True), torch.get_num_threads()
     torch.set_num_threads(1)
-    print(f"{len(names)} recordings, {arguments.split} split, one thread\n")
-    print("| Tracker | COn | COnP | COnPOff | Times real time |\n|---|---|---|---|---|")
+    print("\n| Tracker | COn | COnP | COnPOff | Times real time |\n|---|---|---|---|---|")
     for tracker_name in TRACKERS:
-        scores, speed = measure(tracker_name, arguments.folder, names)
+        scores, speed = measure(tracker_name, options.folder("solo"), names)
         cells = " | ".join(f"{score:.3f}" for score in scores)
         print(f"| {tracker_name} | {cells} | {speed:.0f} |", flush=True)
+    torch.set_num_threads(threads)
 
 
-if __name__ == "__main__":
-    main()
+TABLES = (solo,)

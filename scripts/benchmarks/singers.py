@@ -4,16 +4,14 @@ Each held-out singer's songs are dealt into two halves. A profile is fitted to o
 scores, and is tried on each song of the other.
 """
 
-import argparse
-import tempfile
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from _tables import held_out, print_table
 
+from benchmarks.common import Options, print_table
 from sbs_torch._measures import concordance
 from sbs_torch._values import Beats, Notes, PitchTrack
 from sbs_torch.io.tables.kinds import read_beats, read_notes, read_pitch_track, read_singers
@@ -27,6 +25,8 @@ from sbs_torch.pipelines.adapt import adapt
 from sbs_torch.pipelines.profiles import POPULATION, load_profile, save_profile
 from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
+SWEEPS = 16  # of the one chain of ``bayes``
+
 
 class Trial(NamedTuple):
     track: PitchTrack
@@ -36,14 +36,21 @@ class Trial(NamedTuple):
     others: list[Path]
 
 
-def make_trials(folder: Path, split: str, population: Path, store: Path) -> list[Trial]:
+def population_of(options: Options) -> Path:
+    return POPULATION if options.model == "default" else Path(options.model)
+
+
+def make_trials(options: Options) -> list[Trial]:
+    folder, population = options.folder("pop"), population_of(options)
     singers, songs = read_singers(folder), defaultdict(list)
-    for name in held_out(folder, ".f0.csv", split):
+    for name in options.names("pop", ".f0.csv"):
         songs[singers[name]].append(name)
     files = {}
     for number, (singer, names) in enumerate(songs.items()):
         for half in range(2 if len(names) > 1 else 0):
-            files[singer, half] = file = store / f"{split}-{number}-{half}.json"
+            files[singer, half] = file = (
+                options.keep / f"singer-{options.split}-{number}-{half}.json"
+            )
             if not file.exists():
                 takes = [folder / f"{name}.f0.csv" for name in names[half::2]]
                 save_profile(adapt(takes, name=singer, model=population), file)
@@ -82,8 +89,9 @@ def log_likelihoods(trial: Trial, profiles: list[Profile]) -> dict[str, np.ndarr
     return rows
 
 
-def print_likelihoods(trials: list[Trial], population: Path) -> None:
-    rows = defaultdict(list)
+def likelihood(options: Options) -> None:
+    """How much likelier a song is under its own singer's profile."""
+    rows, trials, population = defaultdict(list), make_trials(options), population_of(options)
     for trial in trials:
         profiles = [load_profile(file) for file in (population, trial.own, *trial.others)]
         for label, (base, own, *others) in log_likelihoods(trial, profiles).items():
@@ -93,20 +101,21 @@ def print_likelihoods(trials: list[Trial], population: Path) -> None:
     print_table([f"Log likelihood of {len(trials)} songs", *header], rows)
 
 
-def transcribed(trial: Trial, model: str, singer: Path | None, sweeps: int) -> Notes:
+def transcribed(trial: Trial, model: str, singer: Path | None) -> Notes:
     if model != "bayes":
         return Transcriber(model=model, singer=singer)(trial.track, trial.beats).notes
     grid = load_profile(singer).bayes_model() if singer else BayesModel()
     songs = Songs.from_tracks([trial.track], [trial.beats])
-    best = grid.fit(songs, generator=torch.Generator().manual_seed(0), sweeps=sweeps, chains=1).best
+    best = grid.fit(songs, generator=torch.Generator().manual_seed(0), sweeps=SWEEPS, chains=1).best
     return melody_notes(grid.decode(songs, best), 0, trial.track, trial.beats)
 
 
-def print_concordance(trials: list[Trial], population: Path, model: str, sweeps: int) -> None:
+def print_concordance(options: Options, model: str) -> None:
+    trials, population = make_trials(options), population_of(options)
     scores = np.array(
         [
             [
-                concordance(transcribed(trial, model, singer, sweeps), trial.truth, trial.track)
+                concordance(transcribed(trial, model, singer), trial.truth, trial.track)
                 for singer in (None, population, trial.own, trial.others[turn % len(trial.others)])
             ]
             for turn, trial in enumerate(trials)
@@ -119,25 +128,14 @@ def print_concordance(trials: list[Trial], population: Path, model: str, sweeps:
     print_table([f"Profile, `{model}`", "Concordance", "Change", "Its standard error"], rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds pop/")
-    parser.add_argument("--split", default="test", choices=["train", "validation", "test"])
-    parser.add_argument("--population", type=Path, default=POPULATION)
-    tables = ["likelihood", "bayes", "default"]
-    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
-    parser.add_argument("--sweeps", type=int, default=16, help="of the one chain of bayes")
-    parser.add_argument("--profiles", type=Path, help="keep the profiles here, and reuse them")
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        store = options.profiles or Path(scratch)
-        trials = make_trials(options.data / "pop", options.split, options.population, store)
-        for table in options.tables:
-            if table == "likelihood":
-                print_likelihoods(trials, options.population)
-            else:
-                print_concordance(trials, options.population, table, options.sweeps)
+def with_bayes(options: Options) -> None:
+    """What a profile does to ``--model bayes``."""
+    print_concordance(options, "bayes")
 
 
-if __name__ == "__main__":
-    main()
+def with_default(options: Options) -> None:
+    """What a profile does to the default model."""
+    print_concordance(options, "default")
+
+
+TABLES = likelihood, with_bayes, with_default

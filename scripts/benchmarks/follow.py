@@ -1,12 +1,9 @@
-"""Prints the score follower's tables of docs/benchmarks.md.
-
-Usage: python scripts/accuracy_follow.py DATA_FOLDER FOLDS_FOLDER [TABLE...]
+"""Score following.
 
 Each recording is followed by a model that was trained without its group: the chorales, the Chopin
-or the Mozart. The three models are trained into FOLDS_FOLDER unless they are there already.
+or the Mozart. The three models are trained unless ``--keep`` holds them already.
 """
 
-import argparse
 import resource
 import subprocess
 import sys
@@ -19,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from _tables import print_table
 from scipy.signal import resample_poly
 
+from benchmarks.common import Options, print_table
 from sbs_torch._measures import following_scores
 from sbs_torch._values import SAMPLE_RATE
 from sbs_torch.io.audio.recordings import read_audio
@@ -40,11 +37,15 @@ class Take(NamedTuple):
     quarter: np.ndarray
 
 
-def groups(data: Path, folds: Path) -> Iterator[tuple[str, str, list[Take]]]:
+def groups(options: Options) -> Iterator[tuple[str, str, list[Take]]]:
     for group in GROUPS:
-        model = folds / group / "model.safetensors"
+        model = options.keep / group / "model.safetensors"
         if not model.exists():
-            options = f"data.root={data}", f"output={model.parent}", f"data.hold_out=['{group}*']"
+            named = (
+                f"data.root={options.folder('follow')}",
+                f"output={model.parent}",
+                f"data.hold_out=['{group}*']",
+            )
             quiet = "trainer.enable_progress_bar=false", "+trainer.limit_val_batches=0"
             subprocess.run(
                 [
@@ -53,13 +54,13 @@ def groups(data: Path, folds: Path) -> Iterator[tuple[str, str, list[Take]]]:
                     "sbs_torch",
                     "train",
                     "experiment=follower",
-                    *options,
+                    *named,
                     *quiet,
                 ],
                 check=True,
             )
         takes = []
-        for score in sorted((data / "follow").glob(f"{group}*.mid")):
+        for score in sorted((options.folder("follow")).glob(f"{group}*.mid")):
             truth = read_columns(score.with_suffix(".truth.csv"), ["time", "quarter"])
             takes.append(Take(score, read_audio(score.with_suffix(".flac"))[0], *truth.values()))
         yield group, str(model), takes
@@ -77,19 +78,19 @@ def follow(takes: list[Take], model: str) -> list[np.ndarray]:
     ]
 
 
-def onsets(data: Path, folds: Path) -> None:
+def onsets(options: Options) -> None:
     rows = defaultdict(list)
-    for group, model, takes in groups(data, folds):
+    for group, model, takes in groups(options):
         for take, (times, quarter) in zip(takes, follow(takes, model), strict=True):
             for label in ("All", "Chorales" if group == "bach10" else "Piano"):
                 rows[label].append(following_scores(times, quarter, take.time, take.quarter))
     print_table(["Default, onsets within", *LIMITS], rows)
 
 
-def paper(data: Path, folds: Path) -> None:
+def paper(options: Options) -> None:
     rows = defaultdict(list)
     for model in ("paper-static", "paper"):
-        for _, _, takes in groups(data, folds):
+        for _, _, takes in groups(options):
             for take, (times, quarter) in zip(takes, follow(takes, model), strict=True):
                 near = abs(np.interp(quarter, take.quarter, take.time) - times) <= 0.5
                 shares = [
@@ -134,49 +135,51 @@ def rewritten(take: Take, folder: Path, slower: float, wrong: float) -> Take:
     return take._replace(score=path, quarter=score.seconds(take.quarter) * slower * 2)
 
 
-def hardships(data: Path, folds: Path) -> None:
+def hardships(options: Options) -> None:
     changes: dict[str, Callable[[Take], Take]] = {
         "8 s of room noise first": lambda take: with_silence(take, 0, 8),
         "A pause of 6 s": lambda take: with_silence(take, len(take.time) // 2, 6),
         "50 cents flat": lambda take: resampled(take, 35, 34),
         "50 cents sharp": lambda take: resampled(take, 34, 35),
-        "Twice the written tempo": lambda take: rewritten(take, folds, 2, 0),
-        "Half the written tempo": lambda take: rewritten(take, folds, 0.5, 0),
-        "A twentieth of the notes wrong": lambda take: rewritten(take, folds, 1, 0.05),
-        "A fifth of the notes wrong": lambda take: rewritten(take, folds, 1, 0.2),
+        "Twice the written tempo": lambda take: rewritten(take, options.keep, 2, 0),
+        "Half the written tempo": lambda take: rewritten(take, options.keep, 0.5, 0),
+        "A twentieth of the notes wrong": lambda take: rewritten(take, options.keep, 1, 0.05),
+        "A fifth of the notes wrong": lambda take: rewritten(take, options.keep, 1, 0.2),
     }
     rows = defaultdict(list)
-    for _, model, takes in groups(data, folds):
+    for _, model, takes in groups(options):
         for label, change in changes.items():
             changed = [change(take) for take in takes]
             for take, path in zip(changed, follow(changed, model), strict=True):
                 rows[label].append(following_scores(*path, take.time, take.quarter))  # type: ignore[call-arg]
-    rows["A real choir, against its labels as the score"] = [choir(data, folds)]
+    rows["A real choir, against its labels as the score"] = [choir(options)]
     print_table(["Default, onsets within", *LIMITS], rows)
 
 
-def choir(data: Path, folds: Path) -> list[float]:
-    times, parts = read_parts(data / "choir" / "nino_dios.parts.csv")
+def choir(options: Options) -> list[float]:
+    times, parts = read_parts(options.folder("choir") / "nino_dios.parts.csv")
     notes = []
     for hz in parts.values():
         edges = np.flatnonzero(np.diff(hz, prepend=0, append=0)).clip(max=len(hz) - 1)
         notes += [(times[a], times[b], hz[a]) for a, b in pairwise(edges) if hz[a] and b > a]
     onset, offset, hz = np.array(sorted(notes)).T
-    write_table(folds / "choir.score.csv", {"onset_s": onset, "offset_s": offset, "pitch_hz": hz})
+    write_table(
+        options.keep / "choir.score.csv", {"onset_s": onset, "offset_s": offset, "pitch_hz": hz}
+    )
     truth = np.unique(onset)
     take = Take(
-        folds / "choir.score.csv",
-        read_audio(data / "choir" / "nino_dios.flac")[0],
+        options.keep / "choir.score.csv",
+        read_audio(options.folder("choir") / "nino_dios.flac")[0],
         truth,
         2 * (truth - truth[0]),
     )
     return following_scores(*follow([take], "default")[0], take.time, take.quarter)  # type: ignore[call-arg]
 
 
-def jumps(data: Path, folds: Path) -> None:
+def jumps(options: Options) -> None:
     """Back on track is within 0.3 s of the right note for 90% of the time from 5 to 7 s after."""
     rows, rng = defaultdict(list), np.random.default_rng(0)
-    for group, model, takes in groups(data, folds):
+    for group, model, takes in groups(options):
         trials, expected = [], []
         for take in takes:
             eight = 8 * {"bach10": 4, "Chopin": 2, "Mozart": 3}[group]
@@ -237,10 +240,10 @@ def same_music(path: Path, one: float, other: float) -> bool:
     return len(a & b) >= 0.9 * len(a | b)
 
 
-def speed(data: Path, folds: Path) -> None:
+def speed(options: Options) -> None:
     """An hour of one recording over and over, pushed a hop at a time on one thread."""
     torch.set_num_threads(1)
-    score = data / "follow" / "Mozart_K331_1st-mov_p01.mid"
+    score = options.folder("follow") / "Mozart_K331_1st-mov_p01.mid"
     audio, follower = read_audio(score.with_suffix(".flac"))[0], Follower(score)
     chunks, spent = audio[: len(audio) // 640 * 640].reshape(-1, 640), np.zeros(90_000)
     print(
@@ -263,18 +266,4 @@ def speed(data: Path, folds: Path) -> None:
             )
 
 
-TABLES = {table.__name__: table for table in (speed, onsets, paper, hardships, jumps)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds follow/ and choir/")
-    parser.add_argument("folds", type=Path, help="for the cross-validation's models")
-    parser.add_argument("tables", nargs="*", help=f"of {', '.join(TABLES)}; all if omitted")
-    arguments = parser.parse_args()
-    for table in arguments.tables or TABLES:
-        TABLES[table](arguments.data, arguments.folds)
-
-
-if __name__ == "__main__":
-    main()
+TABLES = speed, onsets, paper, hardships, jumps

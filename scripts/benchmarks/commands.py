@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
-from _speed_kernels import timed
 from scipy.signal import resample_poly
 
+from benchmarks.common import Options
+from benchmarks.kernels import timed
 from sbs_torch._values import SAMPLE_RATE
 from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.tables.kinds import read_beats, read_notes, read_pitch_track
@@ -61,24 +62,28 @@ def transcribe(source: Path, output: Path, device: str) -> tuple[float, float]:
     return process("-m", "sbs_torch", "transcribe", source, "-o", output, "--device", device)
 
 
-def commands(device: str, data: Path) -> None:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        clip(device, data, folder)
-        corpus(device, data / "solo", folder)
-        hour(device, data, folder)
+def fresh_folder(options: Options) -> Path:
+    """Results that were kept from an earlier run would be passed over, and take no time."""
+    return Path(tempfile.mkdtemp(dir=options.keep))
 
 
-def clip(device: str, data: Path, folder: Path) -> None:
-    samples = read_audio(min((data / "solo").glob("*.flac")))[0]
+def clip(options: Options) -> None:
+    """What a short recording costs beyond importing torch."""
+    device, folder = options.device, fresh_folder(options)
+    samples = read_audio(min(options.folder("solo").glob("*.flac")))[0]
     soundfile.write(folder / "clip.wav", samples[: 10 * SAMPLE_RATE], SAMPLE_RATE)
     ours = min(transcribe(folder / "clip.wav", folder / f"clip{k}", device)[0] for k in range(3))
     alone = min(process("-c", "import torch")[0] for _ in range(3))
     print(f"\nA 10 s clip: {ours:.1f} s, which is {ours - alone:.1f} s more than importing torch")
 
 
-def corpus(device: str, solo: Path, folder: Path) -> None:
-    """The answers differ by design, so each is scored. Ours was trained on some of the takes."""
+def corpus(options: Options) -> None:
+    """A folder of takes, against SwiftF0 and Basic Pitch.
+
+    The answers differ by design, so each is scored. Ours was trained on some of the takes. Basic
+    Pitch joins in after ``pip install --no-deps basic-pitch resampy``, and then runs on ONNX.
+    """
+    device, solo, folder = options.device, options.folder("solo"), fresh_folder(options)
     ours = transcribe(solo, folder / "ours", device)[0]
     print("\n| All of `solo/`, whole process | Seconds | Ratio | COn |\n|---|---|---|---|")
     print(
@@ -98,9 +103,10 @@ def corpus(device: str, solo: Path, folder: Path) -> None:
         print(f"| {label} | {theirs:.1f} | {theirs / ours:.1f}× | {score:.2f} |", flush=True)
 
 
-def hour(device: str, data: Path, folder: Path) -> None:
+def hour(options: Options) -> None:
     """One take 120 times over, in 44.1 kHz stereo. The last copy must be timed like the first."""
-    take = read_audio(min((data / "solo").glob("*.flac")))[0][: 27 * SAMPLE_RATE]
+    device, folder = options.device, fresh_folder(options)
+    take = read_audio(min(options.folder("solo").glob("*.flac")))[0][: 27 * SAMPLE_RATE]
     samples = resample_poly(np.pad(take, (0, 30 * SAMPLE_RATE - len(take))), 441, 160) / 2
     with soundfile.SoundFile(folder / "hour.wav", "w", 44100, 2) as file:
         for _ in range(120):
@@ -114,8 +120,12 @@ def hour(device: str, data: Path, folder: Path) -> None:
     )
 
 
-def gibbs(device: str, data: Path) -> None:
-    tracks = {path: read_pitch_track(path) for path in sorted((data / "pop").glob("*.f0.csv"))[:12]}
+def gibbs(options: Options) -> None:
+    """The samplers' speed on a four-minute song."""
+    device = options.device
+    tracks = {
+        path: read_pitch_track(path) for path in sorted(options.folder("pop").glob("*.f0.csv"))[:12]
+    }
     path = min(tracks, key=lambda path: abs(len(tracks[path].frequency) - 24_000))
     beats = read_beats(path.with_name(path.name.replace(".f0", ".beats")))
     songs, length = Songs.from_tracks([tracks[path]], [beats]).to(device), tracks[path].time[-1]
@@ -126,3 +136,6 @@ def gibbs(device: str, data: Path) -> None:
         fit = partial(model.to(device).fit, generator=torch.Generator(), sweeps=100, chains=1)
         seconds = timed(partial(fit, songs))[0]
         print(f"| `{label}` | {seconds:.1f} | {length / seconds:.0f} |", flush=True)
+
+
+TABLES = clip, corpus, hour, gibbs

@@ -1,9 +1,5 @@
-"""Prints the default choir model's tables of docs/benchmarks.md.
+"""The default choir model."""
 
-Usage: python scripts/accuracy_choir.py DATA_FOLDER [--split development] [--model FILE]
-"""
-
-import argparse
 import resource
 import tempfile
 import time
@@ -15,9 +11,9 @@ from typing import Any
 import numpy as np
 import soundfile
 import torch
-from _tables import held_out, print_table
 from scipy.signal import fftconvolve
 
+from benchmarks.common import Options, print_table
 from sbs_torch._measures import part_scores
 from sbs_torch._values import SAMPLE_RATE, hz_to_midi, midi_to_hz
 from sbs_torch.features._log_spectrum import log_spectrum
@@ -35,8 +31,8 @@ FONT = Path("/usr/share/sounds/sf2/FluidR3_GM.sf2")
 Case = tuple[str, str, np.ndarray, np.ndarray, np.ndarray]  # label, parts, audio, time, Hz
 
 
-def cases(data: Path, split: str) -> list[Case]:
-    folder, singers = data / "choir", (3, 4) if split == "test" else (1, 2)
+def cases(folder: Path, split: str) -> list[Case]:
+    singers = (3, 4) if split == "test" else (1, 2)
 
     def truth(name: str) -> tuple[np.ndarray, np.ndarray]:
         times, parts = read_parts(folder / f"{name}.parts.csv")
@@ -96,9 +92,12 @@ def piano(times: np.ndarray, hz: np.ndarray, samples: int) -> np.ndarray:
     return mix[:samples] / mix.std()
 
 
-def accuracy(data: Path, split: str, model: str) -> None:
+@torch.no_grad()
+def accuracy(options: Options) -> None:
+    """Real singers in several conditions, and instruments."""
+    model = options.model
     rows, network = defaultdict(list), load_model("choir" if model == "default" else model)
-    for label, parts, audio, times, hz in cases(data, split):
+    for label, parts, audio, times, hz in cases(options.folder("choir"), options.split):
         found: Any = Separator(parts, model)(audio, None, SAMPLE_RATE)
         scores = part_scores(found.time, np.stack(list(found.frequency.values()), 1), times, hz)
         alone = np.nan
@@ -111,15 +110,23 @@ def accuracy(data: Path, split: str, model: str) -> None:
     print_table(["Frame F-measure", *VOICES, "Mean", "Network with no chain"], rows)
 
     separator, lines = Separator(model=model), []
-    for name in held_out(data / "solo", ".flac", "test" if split == "test" else "validation"):
+    for name in options.names("solo", ".flac"):
         lines.append(
-            sum(hz.any() for hz in separator(data / "solo" / f"{name}.flac").frequency.values())
+            sum(
+                hz.any()
+                for hz in separator(options.folder("solo") / f"{name}.flac").frequency.values()
+            )
         )
     print(f"\nSolo takes that give one line: {lines.count(1)} of {len(lines)}")
 
 
-def length(data: Path, model: str) -> None:
-    audio, separator = read_audio(data / "choir" / "nino_dios.flac")[0], Separator(model=model)
+@torch.no_grad()
+def length(options: Options) -> None:
+    """Time and memory on a long recording. Run it first or alone."""
+    audio, separator = (
+        read_audio(options.folder("choir") / "nino_dios.flac")[0],
+        Separator(model=options.model),
+    )
     separator(audio[: 5 * SAMPLE_RATE], None, SAMPLE_RATE)
     print("\n| Minutes | Times real time | Process peak, GB |\n|---|---|---|")
     for times in (1, 18):
@@ -135,19 +142,4 @@ def length(data: Path, model: str) -> None:
         )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds choir/ and solo/")
-    parser.add_argument("--split", choices=["development", "test"], default="test")
-    parser.add_argument("--model", default="default", help="a file to measure in its place")
-    parser.add_argument("--length", action="store_true", help="measure time and memory instead")
-    arguments = parser.parse_args()
-    torch.set_grad_enabled(False)
-    if arguments.length:
-        length(arguments.data, arguments.model)
-    else:
-        accuracy(arguments.data, arguments.split, arguments.model)
-
-
-if __name__ == "__main__":
-    main()
+TABLES = length, accuracy
