@@ -21,6 +21,12 @@ def shared_data():
     return folder
 
 
+@pytest.fixture
+def scripts(monkeypatch):
+    """Lets a test import the repository's scripts."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+
+
 def pytest_configure():
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)  # the workers already fill the cores

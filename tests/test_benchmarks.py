@@ -1,7 +1,5 @@
 """The one command finds every job's tables, and says what it lacks."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -9,8 +7,7 @@ from sbs_torch.io.tables.kinds import write_table
 
 
 @pytest.fixture
-def benchmark(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+def benchmark(scripts):
     from benchmark import main
 
     return lambda *arguments: main(list(map(str, arguments)))
