@@ -1,10 +1,11 @@
 """Measures of one recording's transcription against its reference."""
 
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
 import numpy as np
 
-from sbs_torch._values import Notes, PitchTrack, midi_to_hz
+from sbs_torch._values import Notes, PitchTrack, Score, midi_to_hz
 
 
 class NoteScores(NamedTuple):
@@ -47,6 +48,43 @@ def interval_accuracy(estimate: np.ndarray, reference: np.ndarray) -> float:
     if len(reference) < 2:
         return float("nan")
     return float(np.mean(np.diff(np.rint(estimate)) == np.diff(np.rint(reference))))
+
+
+class NotationScores(NamedTuple):
+    """F-measures for pitch with note value, and for pitch with place in the bar."""
+
+    rhythm: float
+    bars: float
+
+
+def notation_scores(estimate: Score, reference: Score) -> NotationScores:
+    """How much of one written melody ``difflib`` finds in another, at the best octave.
+
+    For ``rhythm`` a token is a pitch and the quarters to the next note, which may all be doubled
+    or all halved. For ``bars`` it is a pitch and the quarters since the bar line.
+    """
+    if not len(estimate) or not len(reference):
+        return NotationScores(0.0, 0.0)
+    (value, place), (true_value, true_place) = map(_values_and_places, (estimate, reference))
+    nearest = round((np.median(reference.pitch) - np.median(estimate.pitch)) / 12)
+
+    def matched(times: np.ndarray, true_times: np.ndarray) -> float:
+        truth = list(zip(reference.pitch.round(), true_times.round(3), strict=False))
+        guesses = (
+            list(zip(estimate.pitch.round() + 12 * octave, times.round(3), strict=False))
+            for octave in (nearest - 1, nearest, nearest + 1)
+        )
+        return max(SequenceMatcher(None, guess, truth, False).ratio() for guess in guesses)
+
+    rhythm = max(matched(value * scale, true_value) for scale in (0.5, 1, 2))
+    return NotationScores(rhythm, matched(place, true_place))
+
+
+def _values_and_places(score: Score) -> tuple[np.ndarray, np.ndarray]:
+    """In quarters. The last note has no value, since no note follows it."""
+    if score.onset is None:
+        raise ValueError("a list of pitches has no rhythm to compare")
+    return np.diff(score.onset), score.place_in_bar(score.onset)
 
 
 def _midi_per_frame(notes: Notes, time: np.ndarray) -> np.ndarray:

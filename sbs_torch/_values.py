@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,10 +60,47 @@ class PitchTrack:
 
 @dataclass(frozen=True, eq=False)
 class Beats:
-    """Rising beat times and each beat's place in its bar, from 1. A beat is a quarter note."""
+    """Rising beat times and each beat's place in its bar, from 1.
+
+    ``unit`` is a beat's written length in quarter notes, such as 1.5 in 6/8. Without ``has_bars``
+    the places are a mere count, which a model that finds bar lines may replace.
+    """
 
     time: np.ndarray
     beat: np.ndarray
+    unit: float = 1.0
+    has_bars: bool = True
+
+
+class Meter(NamedTuple):
+    """A time signature as the beats of a bar, each ``unit`` quarter notes long."""
+
+    beats: int
+    unit: float = 1.0
+
+    @classmethod
+    def parse(cls, text: str) -> Meter:
+        """From "3/4" or "6/8". An upper number of 6, 9 or 12 counts in dotted beats."""
+        found = re.fullmatch(r" *([1-9]|1[0-2]) */ *(2|4|8|16) *", text)
+        if found is None:
+            raise InputError(
+                f"{text!r} is not a metre such as 3/4 or 6/8: 1 to 12, over 2, 4, 8 or 16"
+            )
+        upper, lower = int(found[1]), int(found[2])
+        return cls(upper // 3, 12 / lower) if upper in (6, 9, 12) else cls(upper, 4 / lower)
+
+    @property
+    def compound(self) -> bool:
+        """Whether a beat divides in three."""
+        return self.unit * 4 % 3 == 0
+
+    @property
+    def signature(self) -> tuple[int, int]:
+        parts = 3 if self.compound else 1
+        return self.beats * parts, round(4 * parts / self.unit)
+
+    def __str__(self) -> str:
+        return "{}/{}".format(*self.signature)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +161,11 @@ class Score:
         row = _row_at(start, quarter)
         beats = np.maximum(quarter - start[row], 0) / length[row]
         return number[row].astype(np.int64), beat[row] + beats
+
+    def place_in_bar(self, quarter: np.ndarray) -> np.ndarray:
+        """Quarter notes since the bar line; a pickup counts from where its bar would begin."""
+        length = self.bars[_row_at(self.bars[:, 0], quarter), 3] if len(self.bars) else 1.0
+        return (self.bar_and_beat(quarter)[1] - 1) * length
 
     def melody(self) -> Score:
         """One note at a time: the top of each chord, cut short where the next one starts.

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from sbs_torch._measures import concordance, note_scores
-from sbs_torch._values import Notes, PitchTrack
+from sbs_torch._measures import concordance, notation_scores, note_scores
+from sbs_torch._values import Notes, PitchTrack, Score
 
 
 def notes(*rows):
@@ -38,3 +38,24 @@ def test_concordance_counts_voiced_frames_in_reference_notes_and_rests_as_errors
 def test_concordance_is_undefined_without_voiced_frames():
     melody = notes((0, 1, 60))
     assert math.isnan(concordance(melody, melody, PitchTrack(np.zeros(100))))
+
+
+def written(onset, pitch, first_beat=1.0):
+    count = len(onset)
+    bars = np.array(
+        [[0, 1, first_beat, 1], *([5 - first_beat + 4 * i, i + 2, 1, 1] for i in range(4))]
+    )
+    plain = np.ones(count), np.zeros(count, int), ("Voice",), np.zeros(count, bool)
+    return Score(np.array(pitch, float), np.array(onset, float), *plain, bars=bars)
+
+
+def test_notation_forgives_octave_and_doubled_values_but_not_bar_lines():
+    onset, pitch = np.array([0, 1, 1.5, 2, 4]), np.array([60, 62, 64, 65, 67])
+    truth = written(onset, pitch)
+    assert notation_scores(written(onset, pitch - 24), truth) == (1, 1)
+    assert notation_scores(written(onset, pitch, first_beat=3), truth) == (1, 0)
+    assert notation_scores(written(2 * onset, pitch), truth) == (1, 2 / 5)
+    assert notation_scores(written(onset, pitch + 1), truth) == (0, 0)
+    # A lost note costs its own token, and the value of the note before it.
+    lost = notation_scores(written(np.delete(onset, 2), np.delete(pitch, 2)), truth)
+    assert lost == pytest.approx((2 * 2 / 7, 2 * 4 / 9))

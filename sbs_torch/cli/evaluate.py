@@ -20,7 +20,8 @@ _NAMES_SHOWN = 10
 
 def evaluate(
     estimates: Annotated[
-        Path, typer.Argument(metavar="ESTIMATES", help="X.notes.csv, X.intended.csv, or a folder.")
+        Path,
+        typer.Argument(metavar="ESTIMATES", help="X.notes.csv, X.musicxml and so on, or a folder."),
     ],
     references: Annotated[
         Path, typer.Argument(metavar="REFERENCES", help="The true notes: a file or a folder.")
@@ -33,6 +34,8 @@ def evaluate(
     The measures are F for onset (COn), onset and pitch (COnP), and offset too (COnPOff).
 
     Concordance is added where a reference has an X.f0.csv beside it.
+
+    An X.musicxml is scored against the true score for rhythm and for bars.
 
     An X.intended.csv is scored by its share of the intervals of score_pitch in X.sung.csv.
 

@@ -12,12 +12,21 @@ from sbs_torch._measures import (
     concordance,
     following_scores,
     interval_accuracy,
+    notation_scores,
     note_scores,
     onset_share,
     part_scores,
 )
 from sbs_torch._values import InputError
-from sbs_torch.io.files import Recording, companion, files_in, recording_name, table_suffixes
+from sbs_torch.io.files import (
+    MUSICXML_SUFFIXES,
+    Recording,
+    companion,
+    files_in,
+    recording_name,
+    table_suffixes,
+)
+from sbs_torch.io.scores.reading import read_melody
 from sbs_torch.io.tables.kinds import read_columns, read_notes, read_parts, read_pitch_track
 from sbs_torch.pipelines.runner.outcomes import Failure, attempt
 
@@ -27,10 +36,10 @@ _SAME_ONSET = 0.05  # seconds
 
 
 class Task(NamedTuple):
-    """The roles of a job's estimates and references, and the measures of one such pair."""
+    """The endings of a job's estimates and references, and the measures of one such pair."""
 
-    estimate_role: str
-    reference_role: str
+    estimates: tuple[str, ...]
+    references: tuple[str, ...]
     measure: Callable[[Path, Path], Scores]
 
 
@@ -102,12 +111,18 @@ def _measure_following(estimate_path: Path, reference_path: Path) -> Scores:
     return dict(zip(("100ms", "300ms", "500ms"), shares, strict=True))
 
 
+def _measure_notation(estimate_path: Path, reference_path: Path) -> Scores:
+    return notation_scores(read_melody(estimate_path), read_melody(reference_path))._asdict()
+
+
+_NOTATION = Task(MUSICXML_SUFFIXES, MUSICXML_SUFFIXES, _measure_notation)
 TASKS = (
-    Task("notes", "notes", _measure_notes),
-    Task("intended", "sung", _measure_intervals),
-    Task("aligned", "sung", _measure_alignment),
-    Task("parts", "parts", _measure_parts),
-    Task("follow", "truth", _measure_following),
+    Task(table_suffixes("notes"), table_suffixes("notes"), _measure_notes),
+    Task(table_suffixes("intended"), table_suffixes("sung"), _measure_intervals),
+    Task(table_suffixes("aligned"), table_suffixes("sung"), _measure_alignment),
+    Task(table_suffixes("parts"), table_suffixes("parts"), _measure_parts),
+    Task(table_suffixes("follow"), table_suffixes("truth"), _measure_following),
+    _NOTATION,
 )
 
 
@@ -119,14 +134,19 @@ def evaluate(estimates: Path, references: Path) -> Evaluation:
     for path in (estimates, references):
         if not path.exists():
             raise InputError(f"{path}: no such file or folder")
-    tasks = [task for task in TASKS if _has_role(estimates, task.estimate_role)]
+    tasks = [task for task in TASKS if _holds(estimates, task.estimates)]
+    # Of a score and a table of the same notes, only one need have a reference.
+    if len(tasks) > 1 and not _holds(references, _NOTATION.references):
+        tasks = [task for task in tasks if task is not _NOTATION]
+    elif _NOTATION in tasks:
+        tasks = [t for t in tasks if t is _NOTATION or _holds(references, t.references)]
     if not tasks and estimates.is_dir():
-        endings = ", ".join(f"*.{task.estimate_role}.csv" for task in TASKS)
+        endings = ", ".join(f"*{task.estimates[0]}" for task in TASKS)
         raise InputError(f"{estimates}: the folder holds no estimates ({endings})")
     total = Evaluation({}, [], [], [])
     for task in tasks or TASKS[:1]:
-        guesses = _by_name(estimates, task.estimate_role)
-        truths = _by_name(references, task.reference_role)
+        guesses = _by_name(estimates, task.estimates)
+        truths = _by_name(references, task.references)
         if not estimates.is_dir() and not references.is_dir():
             truths = dict.fromkeys(guesses, references)
         # One file against a folder asks about that recording alone.
@@ -137,7 +157,8 @@ def evaluate(estimates: Path, references: Path) -> Evaluation:
         _score(task, guesses, truths, total)
     if not total.scores and not total.failures:
         raise InputError(f"no estimate in {estimates} has a reference of its name in {references}")
-    return total
+    unmatched = [name for name in dict.fromkeys(total.unmatched) if name not in total.scores]
+    return total._replace(missing=list(dict.fromkeys(total.missing)), unmatched=unmatched)
 
 
 def _score(
@@ -153,13 +174,11 @@ def _score(
             total.scores.setdefault(pair.name, {}).update(defined)
 
 
-def _has_role(path: Path, role: str) -> bool:
-    if path.is_dir():
-        return bool(_by_name(path, role))
-    return path.name.lower().endswith(table_suffixes(role))
+def _holds(path: Path, endings: tuple[str, ...]) -> bool:
+    return bool(_by_name(path, endings)) if path.is_dir() else path.name.lower().endswith(endings)
 
 
-def _by_name(path: Path, role: str) -> dict[str, Path]:
-    kinds = ([suffix] for suffix in table_suffixes(role))
+def _by_name(path: Path, endings: tuple[str, ...]) -> dict[str, Path]:
+    kinds = ([ending] for ending in endings)
     files: Iterable[Path] = files_in(path, *kinds) if path.is_dir() else [path]
     return {recording_name(file): file for file in files}

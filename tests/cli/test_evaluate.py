@@ -1,7 +1,11 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from sbs_torch._values import Notes
+from sbs_torch.io.exports.musicxml import write_musicxml
 
 RIGHT = "onset,offset,pitch\n0,1,60\n1,2,62\n"
 HALF = "onset,offset,pitch\n0,1,60\n1,2,65\n"
@@ -50,3 +54,19 @@ def test_nothing_to_compare_is_an_error(sbs):
     run = sbs("evaluate", "out", ".")
     assert (run.status, run.out) == (1, "")
     assert "has a reference" in run.err
+
+
+def test_scores_are_compared_where_there_is_a_true_one(sbs):
+    def score(path, midi):
+        onset, midi = np.arange(5) / 2, np.array(midi)
+        notes = Notes(onset, onset + 0.5, midi, midi, np.ones(5))
+        write_musicxml(Path(path), {"Voice": notes}, None, "b")
+
+    score("out/b.musicxml", [60, 62, 64, 66, 67])
+    run = sbs("evaluate", "out", "labels", "--json")
+    assert (run.status, run.err) == (0, "")
+    assert "bars" not in json.loads(run.out)["mean"]
+    score("labels/b.musicxml", [48, 50, 52, 53, 55])
+    for pair in (("out", "labels"), ("out/b.musicxml", "labels/b.musicxml")):
+        mean = json.loads(sbs("evaluate", *pair, "--json").out)["mean"]
+        assert (mean["rhythm"], mean["bars"]) == (0.75, 0.8)

@@ -68,14 +68,14 @@ def _read(path: Path) -> tuple[PitchTrack, Beats, Notes]:
 
 
 def _whole(track: PitchTrack, beats: Beats, notes: Notes) -> Example:
-    arrays = {f.name: getattr(x, f.name) for x in (beats, notes) for f in fields(x)}
+    arrays = {"time": beats.time, "beat": beats.beat, **vars(notes)}
     return {k: torch.tensor(v) for k, v in {"frequency": track.frequency, **arrays}.items()}
 
 
 def unpack_whole(song: Example) -> tuple[PitchTrack, Beats, Notes]:
     arrays = {name: tensor.cpu().numpy() for name, tensor in song.items()}
-    beats, notes = ([arrays[f.name] for f in fields(kind)] for kind in (Beats, Notes))
-    return PitchTrack(arrays["frequency"]), Beats(*beats), Notes(*notes)
+    notes = Notes(*(arrays[field.name] for field in fields(Notes)))
+    return PitchTrack(arrays["frequency"]), Beats(arrays["time"], arrays["beat"]), notes
 
 
 def _song(path: Path, copy: int, seed: int) -> Example:
