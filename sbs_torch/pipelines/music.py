@@ -12,6 +12,7 @@ from sbs_torch.io.exports.labels import write_audacity, write_textgrid
 from sbs_torch.io.exports.midi import write_midi
 from sbs_torch.io.exports.musicxml import write_musicxml
 from sbs_torch.io.exports.playing import Playing
+from sbs_torch.io.exports.svg import require_engraver, write_svg
 from sbs_torch.pipelines.runner.job import Result, Writers
 
 
@@ -36,6 +37,9 @@ class MusicFile(NamedTuple):
     write: Callable[[Music, Path], None]
 
 
+SCORE_FORMATS = frozenset({"musicxml", "svg"})
+"""Those that need beats."""
+
 _EXPORTS = (
     MusicFile(
         "midi", ".mid", lambda m, path: write_midi(path, m.notes, m.beats, playing=m.playing)
@@ -43,6 +47,7 @@ _EXPORTS = (
     MusicFile(
         "musicxml", ".musicxml", lambda m, path: write_musicxml(path, m.notes, m.beats, m.title)
     ),
+    MusicFile("svg", ".svg", lambda m, path: write_svg(path, m.notes, m.beats, m.title)),
     MusicFile("textgrid", ".TextGrid", lambda m, path: write_textgrid(path, m.notes, m.duration)),
     MusicFile(
         "jams",
@@ -66,6 +71,8 @@ def music_writers(
         no_tempo = music.beats is not None and len(music.beats.time) < 2
         file.write(replace(music, beats=None) if no_tempo else music, path)
 
+    if "svg" in formats:
+        require_engraver()
     table, *others = own
     chosen = [file for file in (*_EXPORTS, *others) if file.format in {"midi", *formats}]
     return {file.ending: partial(write, file) for file in (table, *chosen)}

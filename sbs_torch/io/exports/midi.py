@@ -1,19 +1,20 @@
 """Standard MIDI files that keep the notes' times in seconds and the bars of the beat grid."""
 
 from collections.abc import Mapping
-from fractions import Fraction
 from itertools import cycle
 from pathlib import Path
 
 import mido
 import numpy as np
 
-from sbs_torch._values import Beats, Notes
-from sbs_torch.io.exports.bars import BarGrid
+from sbs_torch._bars import TICKS, BarGrid
+from sbs_torch._values import Beats, Meter, Notes
+from sbs_torch.io.exports.keys import find_keys
 from sbs_torch.io.exports.playing import Event, Playing, part_events
+from sbs_torch.io.exports.rhythm import written_voices
+from sbs_torch.io.exports.tempo_map import QUARTER, TempoMap
 from sbs_torch.io.files import atomic_path, printable
 
-_TICKS = 960  # to a quarter note
 _FREE_PERIOD = 0.5  # seconds to a quarter note where there are no beats
 _VOICE_OOHS = 53
 _CHANNELS = [channel for channel in range(16) if channel != 9]  # 9 is the drums'
@@ -27,31 +28,16 @@ def write_midi(
     playing: Mapping[str, Playing] | None = None,
 ) -> None:
     """Write a type 1 file: the tempo map, then a track for each part, playing ``midi``."""
-    end = max((float(notes.offset.max(initial=0)) for notes in parts.values()), default=0)
     if beats is None:
-        time, tick = np.array([0, _FREE_PERIOD]), np.array([0, _TICKS])
-        signatures = []
+        conductor: list[Event] = [(0, _tempo(_FREE_PERIOD))]
+        to_ticks = _free_ticks
     else:
         grid = BarGrid(beats)
-        # The time before the first beat becomes a whole number of sixteenths at its own tempo.
-        lead = Fraction(round(-4 * float(grid.quarter(np.zeros(1))[0])), 4)
-        lead = max(lead, Fraction(1, 4)) if grid.time[0] >= 1e-3 else Fraction(0)
-        time, tick = grid.time, int(lead * _TICKS) + _TICKS * np.arange(len(grid.time))
-        if lead:
-            time, tick = np.insert(time, 0, 0), np.insert(tick, 0, 0)
-        signatures = _signatures(grid, lead, end)
-    periods = np.diff(time) / np.diff(tick) * _TICKS
-
-    def to_ticks(seconds: np.ndarray) -> np.ndarray:
-        beyond = np.maximum(seconds - time[-1], 0) / periods[-1] * _TICKS
-        return np.rint(np.interp(seconds, time, tick) + beyond).astype(np.int64)
-
-    tempos = np.rint(periods * 1e6).astype(np.int64)
-    conductor = signatures + [
-        (int(tick[i]), mido.MetaMessage("set_tempo", tempo=int(tempos[i])))
-        for i in np.flatnonzero(np.diff(tempos, prepend=0))
-    ]
-    file = mido.MidiFile(type=1, ticks_per_beat=_TICKS, charset="utf-8")
+        onsets = [notes.onset.min() for notes in parts.values() if len(notes)]
+        tempo_map = TempoMap(grid, min(onsets, default=max(grid.time[0], 0)))
+        conductor, to_ticks = _signatures(grid, tempo_map, parts), tempo_map.ticks
+        conductor += [(tick, _tempo(period)) for tick, period in tempo_map.changes()]
+    file = mido.MidiFile(type=1, ticks_per_beat=QUARTER, charset="utf-8")
     file.tracks.append(_track(conductor))
     for (name, notes), channel in zip(parts.items(), cycle(_CHANNELS)):
         events = [
@@ -64,20 +50,34 @@ def write_midi(
         file.save(temporary)
 
 
-def _signatures(grid: BarGrid, lead: Fraction, end: float) -> list[Event]:
-    """A time signature at each change; the first bar is as short as the recording makes it."""
+def _free_ticks(seconds: np.ndarray) -> np.ndarray:
+    return np.rint(seconds / _FREE_PERIOD * QUARTER).astype(np.int64)
+
+
+def _tempo(period: float) -> mido.MetaMessage:
+    return mido.MetaMessage("set_tempo", tempo=min(max(round(period * 1e6), 1), 2**24 - 1))
+
+
+def _signatures(grid: BarGrid, tempo_map: TempoMap, parts: Mapping[str, Notes]) -> list[Event]:
+    """The time signature and the key signature, at the start and at each change."""
+    spans = [span for voice in written_voices(list(parts.values()), grid) for span in voice]
+    end = max([len(grid.time), *(span.end / TICKS for span in spans)])
+    bars = grid.bars(tempo_map.origin, end)
+    keys = find_keys(spans, bars)
     events: list[Event] = []
-    previous = None
-    last = max(float(grid.quarter(np.array([end]))[0]), len(grid.time))
-    for bar in grid.bars(float(-lead), last):
-        start = max(bar.start + lead, Fraction(0))
-        length = bar.start + bar.length + lead - start
-        if length != previous:
+    for index, (bar, key) in enumerate(zip(bars, keys, strict=True)):
+        tick = tempo_map.tick_at(bar.start)
+        if index == 0 or bar.length != bars[index - 1].length:
+            upper, lower = Meter(bar.length, grid.meter.unit).signature
             signature = mido.MetaMessage(
-                "time_signature", numerator=length.numerator, denominator=4 * length.denominator
+                "time_signature",
+                numerator=upper,
+                denominator=lower,
+                clocks_per_click=round(24 * grid.meter.unit),
             )
-            events.append((int(start * _TICKS), signature))
-        previous = length
+            events.append((tick, signature))
+        if spans and (index == 0 or key != keys[index - 1]):
+            events.append((tick, mido.MetaMessage("key_signature", key=key.name)))
     return events
 
 

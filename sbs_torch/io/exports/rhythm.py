@@ -1,12 +1,12 @@
-"""Sung times to written rhythm on the sixteenth grid, for all the parts together."""
+"""Notes as written rhythm: as they stand if a model has placed them, or else on sixteenths."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from sbs_torch._bars import TICKS, BarGrid, nearest_slot, slot_ticks
 from sbs_torch._values import Notes
-from sbs_torch.io.exports.bars import BarGrid
 
 # Times are in sixteenths, and costs in squared sixteenths.
 _OFF_BEAT = np.array([0, 1.3, 0.35, 1.3])  # the cost of a start at each place in the beat
@@ -14,20 +14,36 @@ _LAG = 0.35  # the weight of being off the grid, beside that of a change in how 
 _CRUSH = 4.0  # the cost of starting two notes of one part together
 _CHORD_SECONDS = 0.16  # parts that move within this time, and within a sixteenth, move together
 _REACH = np.arange(-2, 3)
+_EXACT = 1e-3  # seconds
 
 
 class Span(NamedTuple):
-    """A note, or a rest if ``midi`` is None, in sixteenths from the first beat."""
+    """A note, or a rest if ``midi`` is None, in ticks from the first beat."""
 
     start: int
     end: int
     midi: int | None
 
 
+def written_voices(parts: Sequence[Notes], grid: BarGrid) -> list[list[Span]]:
+    """Each part as one voice. Notes that all lie on the slots of the grid are not moved."""
+    voices = []
+    for notes in parts:
+        time = np.stack([notes.onset, notes.offset], 1)
+        compound = grid.meter.compound
+        tick = slot_ticks(nearest_slot(grid.position(time), compound), compound)
+        # A note whose slot lies just before the recording has been cut at time 0.
+        exact = (abs(grid.seconds(tick / TICKS) - time) < _EXACT) | (time == 0)
+        if not exact.all() or (np.diff(tick) <= 0).any() or (np.diff(tick.ravel()) < 0).any():
+            return quantise(parts, grid)
+        voices.append([Span(*row) for row in np.c_[tick, notes.midi.astype(np.int64)].tolist()])
+    return voices
+
+
 def quantise(parts: Sequence[Notes], grid: BarGrid) -> list[list[Span]]:
-    """Each part as one voice. The looser the singing, the more a plain rhythm is preferred."""
-    onsets = [4 * grid.quarter(notes.onset) for notes in parts]
-    offsets = [4 * grid.quarter(notes.offset) for notes in parts]
+    """Loosely timed parts, together. The looser they are, the more a plain rhythm is preferred."""
+    onsets = [4 * grid.position(notes.onset) for notes in parts]
+    offsets = [4 * grid.position(notes.offset) for notes in parts]
     times = np.concatenate(onsets)
     if not len(times):
         return [[] for _ in parts]
@@ -111,7 +127,7 @@ def _voice(
             # A short gap is a consonant or a breath, not a rest.
             if limit - end < 2 or onset[after] - offset[note] < 1.5:
                 end = limit
-        spans.append(Span(start, end, int(midi[note])))
+        spans.append(Span(start * TICKS // 4, end * TICKS // 4, int(midi[note])))
     return spans
 
 

@@ -13,7 +13,7 @@ from sbs_torch.io.plots.choir import plot_parts
 from sbs_torch.io.tables.kinds import write_table
 from sbs_torch.pipelines.choir.separator import ChoirParts, Mixture, Separator, read_mixture
 from sbs_torch.pipelines.grids import Grid, GridChoice
-from sbs_torch.pipelines.music import Music, MusicFile, label_file, music_writers
+from sbs_torch.pipelines.music import SCORE_FORMATS, Music, MusicFile, label_file, music_writers
 from sbs_torch.pipelines.runner.job import Job, Summary, Task, Writers, count
 
 
@@ -45,7 +45,7 @@ class ChoirJob(Job[Mixture, ChoirParts]):
 
     def __init__(self, separator: Separator, grid: GridChoice, formats: Collection[str]) -> None:
         self._separator, self._grid, self._formats = separator, grid, formats
-        self._finds_beats = separator.needs_beats or "musicxml" in formats
+        self._finds_beats = separator.needs_beats or bool(SCORE_FORMATS.intersection(formats))
         self.device = separator.device
         self.settings = *separator.settings, *grid, self._finds_beats
 

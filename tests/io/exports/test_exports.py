@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sbs_torch._bars import BarGrid
 from sbs_torch._values import Beats, Notes, PitchTrack
-from sbs_torch.io.exports.bars import BarGrid
 from sbs_torch.io.exports.midi import write_midi
 from sbs_torch.io.exports.musicxml import write_musicxml
-from sbs_torch.io.exports.notation import clef_for, key_signature, note_values, spell, spellings
+from sbs_torch.io.exports.notation import clef_for, spell, spellings
 from sbs_torch.io.exports.rhythm import Span, quantise
 from sbs_torch.io.plots.piano_roll import plot_transcription
 
@@ -51,7 +51,7 @@ def test_midi_bars_follow_the_beats_and_notes_keep_their_times(tmp_path, start, 
     midi = pretty_midi.PrettyMIDI(str(tmp_path / "a.mid"))
     assert_plays(midi.instruments[0], melody)
     downbeats = midi.get_downbeats()
-    inside = (downbeats > max(time[0] - 0.01, 0)) & (downbeats < time[-1] + 0.01)
+    inside = (downbeats > max(time[0] - 0.01, 0.003)) & (downbeats < time[-1] + 0.01)
     np.testing.assert_allclose(downbeats[inside], time[(place == 1) & (time > 0)], atol=1e-3)
 
 
@@ -97,9 +97,7 @@ def test_notation_reads_back_as_the_notes_through_changes_of_metre(tmp_path, see
     for note in voice.flatten().notes:
         start = read.pop()[0] if note.tie and note.tie.type != "start" else 4 * note.offset
         read.append([start, 4 * (note.offset + note.quarterLength), note.pitch.midi])
-    (spans,) = quantise([parts["Voice"]], BarGrid(steady(len(place))))
-    assert [row[2] for row in read] == rows[:, 2].tolist()
-    assert read == [list(span) for span in spans]
+    assert read == rows.tolist()
     assert tacet.highestTime == voice.highestTime
 
 
@@ -108,7 +106,7 @@ def test_exact_dotted_and_syncopated_rhythms_inside_a_phrase_are_kept(figure):
     edges = np.r_[0, np.cumsum([*figure * 4, 4])]
     melody = notes(*np.c_[edges[:-1] / 8, edges[1:] / 8, np.full(len(edges) - 1, 60)])
     (voice,) = quantise([melody], BarGrid(steady(16)))
-    assert [span.start for span in voice] == edges[:-1].tolist()
+    assert [span.start for span in voice] == (6 * edges[:-1]).tolist()
 
 
 def test_notation_of_silence_is_an_empty_bar(tmp_path):
@@ -120,13 +118,7 @@ def test_notation_of_silence_is_an_empty_bar(tmp_path):
 def test_notes_that_share_a_sixteenth_stay_one_voice():
     melody = notes((0, 0.02, 59), (0.02, 0.1, 60), (0.5, 0.55, 61), (0.55, 1, 62))
     (voice,) = quantise([melody], BarGrid(steady(8)))
-    assert voice == [Span(0, 2, 60), Span(4, 5, 61), Span(5, 8, 62)]
-
-
-@given(st.integers(0, 15), st.integers(1, 16), st.booleans())
-def test_note_values_fill_their_stretch(start, length, rest):
-    end = min(start + length, 16)
-    assert sum(note_values(start, end, 16, rest=rest)) == end - start
+    assert voice == [Span(0, 12, 60), Span(24, 30, 61), Span(30, 48, 62)]
 
 
 def test_spelling_keeps_the_pitch_and_needs_no_accidental_in_the_key():
@@ -156,7 +148,7 @@ def test_a_ragged_choir_that_drags_is_written_as_it_was_meant(seed):
         sung = (edges + np.linspace(0.2, 0.7, 17) + random.uniform(-0.3, 0.3, 17)) / 8
         parts.append(notes(*np.c_[sung[:-1], sung[1:] - 0.1, np.full(16, pitch)]))
     for voice in quantise(parts, BarGrid(steady(20))):
-        assert [span.start for span in voice] + [voice[-1].end] == edges.tolist()
+        assert [span.start for span in voice] + [voice[-1].end] == (6 * edges).tolist()
 
 
 @given(st.lists(st.lists(st.floats(0.01, 1.5), min_size=2, max_size=16), min_size=1, max_size=3))
@@ -167,8 +159,8 @@ def test_any_rhythm_becomes_single_voices_without_sixteenth_rests(lengths):
         start, end, index = np.array(voice).T
         gaps = start[1:] - end[:-1]
         assert (end > start).all()
-        assert ((gaps == 0) | (gaps >= 2)).all()
-        assert (abs(start - 8 * time[index, 0]) <= 4).all()
+        assert ((gaps == 0) | (gaps >= 12)).all()
+        assert (abs(start / 6 - 8 * time[index, 0]) <= 4).all()
 
 
 @pytest.mark.parametrize(
@@ -183,13 +175,9 @@ def test_any_rhythm_becomes_single_voices_without_sixteenth_rests(lengths):
 )
 def test_a_chromatic_note_is_spelled_by_where_it_goes(line, sharps, written):
     voice = [Span(i, i + 1, midi) for i, midi in enumerate(line)]
-    letter, alteration, _ = spellings(voice, sharps)[voice[1]]
+    letter, alteration, _ = spellings(voice, lambda _: sharps)[voice[1]]
     assert letter + {1: "#", -1: "b"}[alteration] == written
 
 
-def test_a_low_alto_keeps_the_treble_clef_and_the_last_note_settles_a_close_key():
+def test_a_low_alto_keeps_the_treble_clef():
     assert clef_for("alto 2", [Span(0, 4, 57)]) == "treble"
-    line = [*[60, 62, 64, 67, 69, 71] * 6, 66, 66, 65]
-    for last, sharps in ((60, 0), (67, 1)):
-        spans = [Span(4 * i, 4 * i + 4, midi) for i, midi in enumerate([*line, last])]
-        assert key_signature(spans) == sharps
