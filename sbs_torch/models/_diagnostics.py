@@ -4,6 +4,15 @@ import torch
 from torch import Tensor
 
 
+class ConvergenceWarning(UserWarning):
+    """A sampler stopped before it reached the R-hat that was asked of it."""
+
+
+def check_target(r_hat: float) -> None:
+    if not r_hat > 1:
+        raise ValueError(f"r_hat must be above 1, such as 1.05, got {r_hat}")
+
+
 def r_hat(draws: Tensor) -> Tensor:
     """Split R-hat: near 1 when the halves of all chains agree."""
     within, pooled = _variances(_halves(draws))

@@ -1,19 +1,20 @@
 """The published model with what it leaves open, still with no trained weights."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from sbs_torch.models import _random
+from sbs_torch.models._metropolis import Expansion, newton_steps
+from sbs_torch.models.beat_segmental._boundaries import Boundaries
 from sbs_torch.models.beat_segmental._gibbs import (
     Counts,
     GibbsModel,
     Parameters,
     Residuals,
-    accept,
     cell_totals,
     log_cauchy,
     semitone_cents,
@@ -35,7 +36,7 @@ _OUT_OF_KEY = 0.1
 _TRANSITION_STRENGTH, _SHIFT_STRENGTH = 100.0, 1000.0  # the priors' worth in observations
 _LAG = 2  # frames by which a change of pitch trails the beat
 _ATTACK = 2.0
-_TUNING_STEP = 3.0  # cents
+_NEWTON_STEPS, _SHIFT_TURNS = 2, 16  # in a sweep
 
 
 class BayesModel(GibbsModel):
@@ -53,7 +54,7 @@ class BayesModel(GibbsModel):
     in_key: Tensor
 
     def __init__(self, *, max_shift: int = 3, emission_weight: float = 2.5) -> None:
-        super().__init__(max_shift, [[4.0, 2.0], [4.0, 0.2]], [100.0, 10.0])
+        super().__init__(max_shift, [[4.0, 2.0], [4.0, 0.2]])
         self.emission_weight = emission_weight
         size = torch.arange(-MAX_INTERVAL, MAX_INTERVAL + 1).abs()
         interval = ((-size / 2.5).exp() + 0.01) * (size > 0)
@@ -68,6 +69,10 @@ class BayesModel(GibbsModel):
         )
         self.register_buffer("in_key", torch.stack([degrees.roll(key) for key in range(12)]))
 
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        state.pop(f"{prefix}proposal_rate", None)  # stored by release 0.1.0
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def forward(
         self,
         songs: Songs,
@@ -76,16 +81,10 @@ class BayesModel(GibbsModel):
         change: Tensor | float = 0.0,
     ) -> BeatSegmental:
         """``cell`` and ``change`` are further potentials, as in ``BeatSegmental``."""
-        voiced = songs.voiced[..., None]
-        sung = log_cauchy(semitone_cents(songs), songs.motion, parameters)
-        note = torch.where(
-            voiced, sung + math.log(1 - _UNVOICED_IN_NOTE), math.log(_UNVOICED_IN_NOTE)
-        )
-        emission = torch.cat([note, torch.where(voiced, _VOICED_IN_REST, 0)], 2)
-        attack = self._attack(songs)
-        held = (1 - _REPEAT + _REPEAT * attack.exp()).log()
+        note, rest = self._emission(semitone_cents(songs), songs.motion, songs.voiced, parameters)
+        held, attack = self._onset(songs)
         return BeatSegmental(
-            self.emission_weight * emission,
+            torch.cat([note, rest], 2),
             songs.boundaries,
             parameters.transition,
             parameters.shift[:, None] + held,
@@ -95,6 +94,21 @@ class BayesModel(GibbsModel):
             change=attack - held + change,
             reduction=self._reduction,
         )
+
+    def _emission(
+        self, cents: Tensor, motion: Tensor, voiced: Tensor, parameters: Parameters
+    ) -> tuple[Tensor, Tensor]:
+        """The scores of frames [B, T, K] cents from a semitone: in that note, and in a rest."""
+        voiced = voiced[..., None]
+        sung = log_cauchy(cents, motion, parameters) + math.log(1 - _UNVOICED_IN_NOTE)
+        note = torch.where(voiced, sung, math.log(_UNVOICED_IN_NOTE))
+        rest = torch.where(voiced, _VOICED_IN_REST, 0).to(note.dtype)
+        return self.emission_weight * note, self.emission_weight * rest
+
+    def _onset(self, songs: Songs) -> tuple[Tensor, Tensor]:
+        """[B, N+1, W]: the scores of a boundary where the state stays, and where it changes."""
+        attack = self._attack(songs)
+        return (1 - _REPEAT + _REPEAT * attack.exp()).log(), attack
 
     def _attack(self, songs: Songs) -> Tensor:
         """[B, N+1, W]: the log likelihood ratio that a note starts, from the voice setting in."""
@@ -106,6 +120,46 @@ class BayesModel(GibbsModel):
         shifts = torch.arange(-self.max_shift, self.max_shift + 1, device=voiced.device)
         frame = (songs.boundaries[..., None] + shifts).clamp(0, sets_in.shape[1] - 1)
         return _ATTACK * sets_in.gather(1, frame.flatten(1)).view_as(frame)
+
+    def _boundaries(self, songs: Songs, parameters: Parameters, states: Tensor) -> Boundaries:
+        size, reach = songs.boundaries.diff().clamp(min=0), self.max_shift
+        offset = torch.arange(-reach, int(size.max()) + reach, device=size.device)
+        frame = (songs.boundaries[:, :-1, None] + offset).clamp(0, songs.pitch.shape[1] - 1)
+        pitch, motion = (x.gather(1, frame.flatten(1)) for x in (songs.pitch, songs.motion))
+        semitone = (songs.lowest[:, None] + states)[..., None].expand_as(frame).flatten(1)
+        cents = 100 * (pitch - semitone).nan_to_num()[..., None]
+        note, rest = self._emission(cents, motion, ~pitch.isnan(), parameters)
+        sung = (states < songs.span[:, None])[..., None]
+        frames = torch.where(sung, note.view_as(frame), rest.view_as(frame))
+        held, attack = self._onset(songs)
+        own = torch.where(pad(states.diff() != 0, (1, 1))[..., None], attack, held)
+        return Boundaries.of(own, frames, size, self._reduction == "mean")
+
+    def _move_shifts(
+        self,
+        songs: Songs,
+        parameters: Parameters,
+        states: Tensor,
+        shifts: Tensor,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """Draw the shifts and their table in turn, many times for each path.
+
+        Most boundaries lie inside a note or a rest, where they only echo the table that they were
+        drawn from. So one turn takes the table a small part of the way.
+        """
+        boundaries, table = self._boundaries(songs, parameters, states), parameters.shift
+        inner = within(songs.lengths, states.shape[1])[:, 1:]
+        parity = torch.arange(inner.shape[1], device=inner.device) % 2
+        counted = inner.to(table.dtype)
+        for turn in range(_SHIFT_TURNS):
+            scores = boundaries.given_neighbours(shifts) + table[:, None]
+            drawn = _random.categorical(scores, generator) - self.max_shift
+            index = drawn.where(inner & (parity == turn % 2), shifts[:, 1:-1])
+            shifts = pad(index, (1, 1))
+            counts = torch.zeros_like(table).scatter_add(1, index + self.max_shift, counted)
+            table = _random.log_dirichlet(self.shift_prior + counts, generator)
+        return shifts
 
     def _state_count(self, songs: Songs) -> int:
         return int(songs.span.max()) + 1
@@ -132,19 +186,37 @@ class BayesModel(GibbsModel):
         return self.emission_weight * sung / cell_totals(on_grid, cell, songs).gather(1, cell)
 
     def _start(self, songs: Songs, generator: torch.Generator) -> Parameters:
-        """The tuning starts at the circular mean of the frames: its posterior has many modes."""
+        """The tuning starts at the circular mean of the frames: its posterior has many modes.
+
+        The shifts start with a flat prior. Under their own, the early ones get no chance at all,
+        and a chain can take hundreds of sweeps to find that the song wants them.
+        """
         angle = 2 * math.pi * (songs.pitch - self.tuning_prior[0] / 100)
         offset = torch.atan2(angle.sin().nansum(1), angle.cos().nansum(1)) * 50 / math.pi
-        return super()._start(songs, generator)._replace(tuning=self.tuning_prior[0] + offset)
+        start = super()._start(songs, generator)
+        shift = _random.log_dirichlet(torch.ones_like(start.shift), generator)
+        return start._replace(shift=shift, tuning=self.tuning_prior[0] + offset)
 
     def _move_scalars(
         self, residuals: Residuals, parameters: Parameters, generator: torch.Generator
     ) -> Parameters:
-        parameters = super()._move_scalars(residuals, parameters, generator)
-        current, (mean, deviation) = parameters.tuning, self.tuning_prior
-        value = current + _TUNING_STEP * _random.normal(current, generator)
-        odds = ((current - mean).square() - (value - mean).square()) / (2 * deviation.square())
-        return accept(residuals, parameters, parameters._replace(tuning=value), odds, generator)
+        """c, d and the tuning together, in steps as wide as their posterior given the path."""
+        (shape, rate), (mean, deviation) = self.scale_prior.T, self.tuning_prior
+
+        def expand(point: Tensor) -> Expansion:
+            logs, off = point[:, :2], (point[:, 2:] - mean) / deviation
+            pull = rate * logs.exp()
+            return residuals.expand(point).plus(
+                torch.cat([shape * logs - pull, -off.square() / 2], 1),
+                torch.cat([shape - pull, -off / deviation], 1),
+                torch.cat([(shape + pull) / 2, deviation.pow(-2).expand_as(off)], 1),
+            )
+
+        motion, base, tuning = parameters[3:]
+        point = torch.stack([motion.log(), base.log(), tuning], 1)
+        point = newton_steps(point, expand, _NEWTON_STEPS, generator)
+        motion, base = point[:, :2].exp().T
+        return parameters._replace(motion_scale=motion, base_scale=base, tuning=point[:, 2])
 
     def _melody(self, songs: Songs, states: Tensor, shifts: Tensor, confidence: Tensor) -> Melody:
         sung = (states >= 0) & (states < songs.span[:, None])

@@ -1,18 +1,21 @@
 """The blocked Gibbs and Metropolis–Hastings sampler that the untrained grid models share."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from sbs_torch.models import _random
-from sbs_torch.models._diagnostics import effective_sample_size, r_hat
+from sbs_torch.models import _diagnostics, _random
+from sbs_torch.models._metropolis import Expansion
 from sbs_torch.models.beat_segmental._melody import Melody
 from sbs_torch.models.beat_segmental._songs import Songs
 from sbs_torch.ops import BeatSegmental
 from sbs_torch.ops._beat_segmental import cell_of_frame
 from sbs_torch.ops._lattices import within
+
+_FEWEST_SWEEPS = 8  # that R-hat can be taken from
 
 
 class Parameters(NamedTuple):
@@ -45,6 +48,28 @@ class Residuals(NamedTuple):
         density = log_cauchy(self.cents[..., None], self.motion, parameters)[..., 0]
         return (self.weight * density).sum(1)
 
+    def expand(self, point: Tensor) -> Expansion:
+        """The log likelihood about [B, 3] values of log c, log d and the tuning."""
+        moving, base = point[:, :1].exp() * self.motion, point[:, 1:2].exp()
+        scale, off = (moving + base).clamp(min=1e-6), self.cents - point[:, 2:]
+        spread = torch.addcmul(scale.square(), off, off)
+        wider, share = 1 - 2 * scale.square() / spread, moving / scale
+
+        def total(values: Tensor) -> Tensor:
+            return (self.weight * values).sum(1)
+
+        by_motion, by_base = total(wider * share), total(wider * (1 - share))
+        gradient = torch.stack([by_motion, by_base, total(2 * off / spread)], 1)
+        # Fisher's information: 1/2 for a Cauchy's log scale, and 1/2λ² for its centre.
+        both, none = total(share * (1 - share)), torch.zeros_like(by_base)
+        rows = (
+            (total(share.square()), both, none),
+            (both, total((1 - share).square()), none),
+            (none, none, total(scale.square().reciprocal())),
+        )
+        curvature = torch.stack([torch.stack(row, 1) for row in rows], 1) / 2
+        return Expansion(total((scale / spread).log()), gradient, curvature)
+
 
 class Posterior(NamedTuple):
     best: Parameters
@@ -54,10 +79,10 @@ class Posterior(NamedTuple):
     """[B, chains, draws] of the scalar parameters and the log likelihood, after the burn-in."""
 
     def r_hat(self) -> dict[str, Tensor]:
-        return {name: r_hat(draws) for name, draws in self.draws.items()}
+        return {name: _diagnostics.r_hat(draws) for name, draws in self.draws.items()}
 
     def effective_sample_size(self) -> dict[str, Tensor]:
-        return {name: effective_sample_size(draws) for name, draws in self.draws.items()}
+        return {name: _diagnostics.effective_sample_size(x) for name, x in self.draws.items()}
 
 
 def log_cauchy(cents: Tensor, motion: Tensor, parameters: Parameters) -> Tensor:
@@ -68,10 +93,6 @@ def log_cauchy(cents: Tensor, motion: Tensor, parameters: Parameters) -> Tensor:
     return (scale / math.pi).log() - torch.addcmul(scale.square(), deviation, deviation).log()
 
 
-def log_gamma(value: Tensor, shape: Tensor, rate: Tensor) -> Tensor:
-    return shape * rate.log() - shape.lgamma() + (shape - 1) * value.log() - rate * value
-
-
 class GibbsModel(nn.Module):
     """Fits its parameters to each song by sampling, so it needs no training.
 
@@ -80,18 +101,14 @@ class GibbsModel(nn.Module):
 
     _scalars: tuple[str, ...] = ("motion_scale", "base_scale")
     scale_prior: Tensor
-    proposal_rate: Tensor
 
-    def __init__(
-        self, max_shift: int, scale_prior: list[list[float]], proposal_rate: list[float]
-    ) -> None:
-        """``scale_prior`` is the Gamma (shape, rate) of c and of d; ``proposal_rate`` their γ."""
+    def __init__(self, max_shift: int, scale_prior: list[list[float]]) -> None:
+        """``scale_prior`` is the Gamma (shape, rate) of c and of d."""
         super().__init__()
         if max_shift < 0:
             raise ValueError(f"max_shift must not be negative, got {max_shift}")
         self.max_shift = max_shift
         self.register_buffer("scale_prior", torch.tensor(scale_prior))
-        self.register_buffer("proposal_rate", torch.tensor(proposal_rate))
 
     def forward(self, songs: Songs, parameters: Parameters) -> BeatSegmental:
         """The distribution over paths; its log partition is the marginal likelihood."""
@@ -112,25 +129,49 @@ class GibbsModel(nn.Module):
 
     @torch.no_grad()
     def fit(
-        self, songs: Songs, *, generator: torch.Generator, sweeps: int = 50, chains: int = 2
+        self,
+        songs: Songs,
+        *,
+        generator: torch.Generator,
+        sweeps: int = 50,
+        chains: int = 2,
+        r_hat: float | None = None,
+        max_sweeps: int = 1000,
     ) -> Posterior:
-        """Sample all chains of all songs as one batch. The first half of the sweeps is burn-in."""
+        """Sample all chains of all songs as one batch. The first half of the sweeps is burn-in.
+
+        With ``r_hat``, go on after ``sweeps`` until every entry of ``Posterior.r_hat()`` is at
+        most that. If ``max_sweeps`` come first, give a ``ConvergenceWarning`` and what there is.
+        """
         if sweeps < 1 or chains < 1:
             raise ValueError(f"sweeps and chains must be positive, got {sweeps} and {chains}")
-        runs = songs.repeat(chains)
+        if r_hat is not None:
+            _diagnostics.check_target(r_hat)
+            sweeps = max(sweeps, _FEWEST_SWEEPS)
+            if max_sweeps < sweeps:
+                raise ValueError(f"max_sweeps must be at least {sweeps}, got {max_sweeps}")
+        runs, names = songs.repeat(chains), ("log_likelihood", *self._scalars)
         best = parameters = self._start(runs, generator)
         highest = torch.full_like(best.tuning, -torch.inf)
-        history = []
-        for _ in range(sweeps):
-            following, likelihood = self._sweep(runs, parameters, generator)
-            history.append([likelihood, *(getattr(parameters, name) for name in self._scalars)])
-            best = _select(likelihood > highest, parameters, best)
-            highest, parameters = highest.maximum(likelihood), following
+        history: list[Tensor] = []
+        while True:
+            for _ in range(sweeps - len(history)):
+                following, likelihood = self._sweep(runs, parameters, generator)
+                scalars = (getattr(parameters, name) for name in self._scalars)
+                history.append(torch.stack([likelihood, *scalars]))
+                best = select(likelihood > highest, parameters, best)
+                highest, parameters = highest.maximum(likelihood), following
+            kept = torch.stack(history[sweeps // 2 :], 2).unflatten(1, (-1, chains))
+            if r_hat is None or (reached := _diagnostics.r_hat(kept)).max() <= r_hat:
+                break
+            if sweeps == max_sweeps:
+                _warn_short(reached, names, r_hat, sweeps)
+                break
+            # Few looks, since each is a chance to stop on a lucky figure.
+            sweeps = min(sweeps + sweeps // 4, max_sweeps)
         winner = highest.view(-1, chains).argmax(1)
         winner = winner + chains * torch.arange(len(winner), device=winner.device)
-        kept = (torch.stack(x, 1) for x in zip(*history[sweeps // 2 :], strict=True))
-        names = ("log_likelihood", *self._scalars)
-        draws = {name: x.unflatten(0, (-1, chains)) for name, x in zip(names, kept, strict=True)}
+        draws = dict(zip(names, kept, strict=True))
         return Posterior(Parameters(*(field[winner] for field in best)), draws)
 
     @torch.no_grad()
@@ -160,10 +201,22 @@ class GibbsModel(nn.Module):
     ) -> tuple[Parameters, Tensor]:
         """The next draw, and the marginal likelihood of the one given."""
         (states, shifts), likelihood = self(songs, parameters)._draw(generator)
+        shifts = self._move_shifts(songs, parameters, states, shifts, generator)
         counts = self._count(songs, states, shifts)
         parameters = Parameters(*self._draw_tables(songs, counts, generator), *parameters[3:])
         residuals = self._residuals(songs, states, shifts)
         return self._move_scalars(residuals, parameters, generator), likelihood
+
+    def _move_shifts(
+        self,
+        songs: Songs,
+        parameters: Parameters,
+        states: Tensor,
+        shifts: Tensor,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """Further draws of the shifts given the states. The paper makes none."""
+        return shifts
 
     def _count(self, songs: Songs, states: Tensor, shifts: Tensor) -> Counts:
         size = self._state_count(songs)
@@ -194,29 +247,8 @@ class GibbsModel(nn.Module):
     def _move_scalars(
         self, residuals: Residuals, parameters: Parameters, generator: torch.Generator
     ) -> Parameters:
-        """One step for c and then one for d, proposing from Gamma(γ · current, γ)."""
-        for name, prior, rate in zip(
-            ("motion_scale", "base_scale"), self.scale_prior, self.proposal_rate, strict=True
-        ):
-            current = getattr(parameters, name)
-            value = _random.gamma(rate * current, rate, generator)
-            odds = log_gamma(value, *prior) - log_gamma(current, *prior)
-            odds += log_gamma(current, rate * value, rate) - log_gamma(value, rate * current, rate)
-            proposal = parameters._replace(**{name: value})
-            parameters = accept(residuals, parameters, proposal, odds, generator)
-        return parameters
-
-
-def accept(
-    residuals: Residuals,
-    current: Parameters,
-    proposal: Parameters,
-    log_odds: Tensor,
-    generator: torch.Generator,
-) -> Parameters:
-    """A Metropolis–Hastings decision; ``log_odds`` holds the prior and Hastings ratios."""
-    log_odds = log_odds + residuals.log_likelihood(proposal) - residuals.log_likelihood(current)
-    return _select(_random.uniform(log_odds, generator).log() < log_odds, proposal, current)
+        """A Metropolis–Hastings move of those in ``_scalars``, given the path."""
+        raise NotImplementedError
 
 
 def cell_totals(values: Tensor, cell: Tensor, songs: Songs) -> Tensor:
@@ -230,6 +262,19 @@ def semitone_cents(songs: Songs) -> Tensor:
     return 100 * (songs.pitch - songs.lowest[:, None]).nan_to_num()[..., None] - 100.0 * states
 
 
-def _select(mask: Tensor, chosen: Parameters, other: Parameters) -> Parameters:
+def _warn_short(reached: Tensor, names: tuple[str, ...], target: float, sweeps: int) -> None:
+    """``reached`` is [names, B]."""
+    reached = reached.nan_to_num(torch.inf, torch.inf)
+    name, song = divmod(int(reached.argmax()), reached.shape[1])
+    warnings.warn(
+        f"{int((reached > target).any(0).sum())} of {reached.shape[1]} songs did not reach R-hat "
+        f"{target} in {sweeps} sweeps; the worst is {float(reached.max()):.3f}, for {names[name]} "
+        f"of song {song}. Raise max_sweeps before trusting summaries of the draws.",
+        _diagnostics.ConvergenceWarning,
+        stacklevel=4,  # past fit and no_grad
+    )
+
+
+def select(mask: Tensor, chosen: Parameters, other: Parameters) -> Parameters:
     pairs = zip(chosen, other, strict=True)
     return Parameters(*(torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))

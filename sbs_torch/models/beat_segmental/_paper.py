@@ -3,12 +3,16 @@
 import torch
 from torch import Tensor
 
+from sbs_torch.models import _random
+from sbs_torch.models._metropolis import accepted
 from sbs_torch.models.beat_segmental._gibbs import (
     Counts,
     GibbsModel,
     Parameters,
+    Residuals,
     cell_totals,
     log_cauchy,
+    select,
     semitone_cents,
 )
 from sbs_torch.models.beat_segmental._melody import REST, Melody
@@ -25,8 +29,11 @@ class PaperModel(GibbsModel):
     the paper's beat-synchronous baseline and, on ``songs.per_frame()``, its frame-level HMM.
     """
 
+    proposal_rate: Tensor  # γ, of c and of d
+
     def __init__(self, *, max_shift: int = 5) -> None:
-        super().__init__(max_shift, [[1.0, 1.0], [1.0, 1.0]], [1.0, 1.0])
+        super().__init__(max_shift, [[1.0, 1.0], [1.0, 1.0]])
+        self.register_buffer("proposal_rate", torch.ones(2))
 
     def forward(self, songs: Songs, parameters: Parameters) -> BeatSegmental:
         return BeatSegmental(
@@ -47,6 +54,22 @@ class PaperModel(GibbsModel):
         voiced = songs.voiced.to(songs.pitch.dtype)
         return voiced / cell_totals(voiced, cell, songs).gather(1, cell).clamp(min=1)
 
+    def _move_scalars(
+        self, residuals: Residuals, parameters: Parameters, generator: torch.Generator
+    ) -> Parameters:
+        """One step for c and then one for d, proposing from Gamma(γ · current, γ)."""
+        for name, prior, rate in zip(
+            self._scalars, self.scale_prior, self.proposal_rate, strict=True
+        ):
+            current = getattr(parameters, name)
+            value = _random.gamma(rate * current, rate, generator)
+            odds = _gamma(value, *prior) - _gamma(current, *prior)
+            odds += _gamma(current, rate * value, rate) - _gamma(value, rate * current, rate)
+            proposal = parameters._replace(**{name: value})
+            odds = odds + residuals.log_likelihood(proposal) - residuals.log_likelihood(parameters)
+            parameters = select(accepted(odds, generator), proposal, parameters)
+        return parameters
+
     def _melody(self, songs: Songs, states: Tensor, shifts: Tensor, confidence: Tensor) -> Melody:
         # The model has no rests, but a cell in which nothing is sung should not sound.
         sung = cell_totals(songs.voiced.long(), _cells(songs), songs) > 0
@@ -65,6 +88,11 @@ def majority_vote(songs: Songs) -> Melody:
     most, winner = votes.max(2)
     midi = torch.where(most > 0, winner + songs.lowest[:, None], REST)
     return Melody(midi, torch.zeros_like(most > 0), most / votes.sum(2).clamp(min=1))
+
+
+def _gamma(value: Tensor, shape: Tensor, rate: Tensor) -> Tensor:
+    """The log density."""
+    return shape * rate.log() - shape.lgamma() + (shape - 1) * value.log() - rate * value
 
 
 def _cells(songs: Songs) -> Tensor:

@@ -1,5 +1,6 @@
 """The sampler draws from the posterior that the models define."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,10 @@ from scipy import stats
 
 from sbs_torch.models import _random
 from sbs_torch.models._diagnostics import effective_sample_size, r_hat
-from sbs_torch.models.beat_segmental import BayesModel, PaperModel, Songs
-from sbs_torch.models.beat_segmental._gibbs import Counts
+from sbs_torch.models._metropolis import Expansion, newton_steps
+from sbs_torch.models.beat_segmental import BayesModel, ConvergenceWarning, PaperModel, Songs
+from sbs_torch.models.beat_segmental._boundaries import Boundaries
+from sbs_torch.models.beat_segmental._gibbs import Counts, GibbsModel
 from sbs_torch.ops import HMM, backends
 
 
@@ -75,6 +78,110 @@ def test_the_joint_distribution_test_catches_a_wrong_count(batched_backend):
     assert joint_distribution_p_values(CountsTheEnds(max_shift=1))["shift"] < 1e-6
 
 
+def errors_against_importance_sampling():
+    """In standard errors: the means of ``bayes`` chains, less those of weighted prior draws.
+
+    The weight is the lattice's partition function, so the oracle uses none of the sampler's moves.
+    """
+    generator, model = torch.Generator().manual_seed(0), BayesModel(max_shift=1)
+    model.shift_prior = torch.tensor([0.3, 1.0, 0.7])
+    nan = torch.nan
+    pitch = torch.tensor([[60.1, 60.0, 60.3, 60.2, nan, 61.2, 61.1, 60.9, nan, nan, 60.2, 60.1]])
+    song = replace(grid_songs(pitch, 2, 2), motion=20 * torch.rand(1, 12, generator=generator))
+
+    def features(draw):
+        tables = *draw.shift.exp().T, draw.transition[:, 0, 1].exp(), draw.initial[:, 0].exp()
+        scalars = draw.motion_scale.log(), draw.base_scale.log(), draw.tuning
+        values = torch.stack([*tables, *scalars], 1)
+        return torch.cat([values, values.square()], 1)
+
+    many = song.repeat(40_000)
+    prior = GibbsModel._start(model, many, generator)
+    prior = prior._replace(tuning=-15 + 15 * torch.randn(40_000, generator=generator))
+    weight = model(many, prior).log_partition().softmax(0)
+    expected = weight @ features(prior)
+    unsure = weight.square() @ (features(prior) - expected).square()
+
+    runs = song.repeat(2000)
+    draw = model._start(runs, generator)
+    for _ in range(8):
+        draw, _ = model._sweep(runs, draw, generator)
+    found = features(draw)
+    return (found.mean(0) - expected) / (unsure + found.var(0) / 2000).sqrt()
+
+
+def test_bayes_draws_from_its_posterior(batched_backend):
+    assert errors_against_importance_sampling().abs().max() < 3.5
+
+
+def test_importance_sampling_catches_a_wrong_move(batched_backend, monkeypatch):
+    right = Boundaries.of
+    monkeypatch.setattr(Boundaries, "of", lambda own, *rest: right(own, *rest[:-1], False))
+    assert errors_against_importance_sampling().abs().max() > 5
+
+
+@pytest.mark.parametrize("reduction", ["mean", "sum"])
+def test_a_shift_given_its_neighbours_scores_as_in_the_lattice(reduction):
+    generator, model = torch.Generator().manual_seed(0), BayesModel()
+    model._reduction = reduction
+    pitch = 60 + 3 * torch.rand(2, 60, generator=generator)
+    pitch[torch.rand(2, 60, generator=generator) < 0.2] = torch.nan
+    songs = Songs.stack([grid_songs(pitch[:1], 4, 4), grid_songs(pitch[1:, :40], 5, 3)])
+    parameters = model._start(songs, generator)
+    lattice = model(songs, parameters)
+    states, shifts, _ = lattice.sample(generator=generator)
+    found = model._boundaries(songs, parameters, states).given_neighbours(shifts)
+    found = found + parameters.shift[:, None]
+    for boundary in range(1, 15):
+        tried = (shifts.index_fill(1, torch.tensor(boundary), shift) for shift in range(-3, 4))
+        expected = torch.stack([lattice.log_prob((states, other)) for other in tried], 1)
+        inner = songs.lengths > boundary
+        torch.testing.assert_close(
+            found[inner, boundary - 1].softmax(1), expected[inner].softmax(1), atol=1e-4, rtol=0
+        )
+
+
+def test_newton_steps_reach_a_skewed_target_from_afar():
+    def expand(point):  # log x and log xy, for independent Gamma(3) and Gamma(20)
+        mix = torch.tensor([[1.0, 0.0], [-1.0, 1.0]])
+        logs, shape = point @ mix.T, torch.tensor([3.0, 20.0])
+        curvature = mix.T @ ((shape + logs.exp()) / 2).diag_embed() @ mix
+        return Expansion((shape * logs - logs.exp()).sum(1), (shape - logs.exp()) @ mix, curvature)
+
+    start = torch.tensor([4.0, 3.0]).expand(5000, 2)
+    first, second = newton_steps(start, expand, 25, torch.Generator().manual_seed(0)).T
+    assert stats.kstest(first.exp(), stats.gamma(3).cdf).pvalue > 0.01
+    assert stats.kstest((second - first).exp(), stats.gamma(20).cdf).pvalue > 0.01
+
+
+def test_fit_runs_until_the_r_hat_or_warns():
+    pitch = 60 + 3 * torch.rand(1, 80, generator=torch.Generator().manual_seed(0))
+    songs = grid_songs(pitch, 8, 4)
+
+    def fit(**options):
+        return BayesModel().fit(songs, generator=torch.Generator().manual_seed(0), **options)
+
+    assert max(fit(sweeps=8).r_hat().values()) > 1.05
+    with warnings.catch_warnings(action="error"):
+        posterior = fit(sweeps=8, r_hat=1.05)
+    assert max(posterior.r_hat().values()) <= 1.05
+    assert 4 < posterior.draws["tuning"].shape[2] < 100
+    with pytest.warns(ConvergenceWarning, match="1 of 1 songs .* 1.0001 in 11 sweeps") as caught:
+        short = fit(sweeps=8, r_hat=1.0001, max_sweeps=11)
+    assert caught[0].filename == __file__
+    torch.testing.assert_close(short, fit(sweeps=11))
+    for wrong in ({"r_hat": 0.05}, {"r_hat": 1.1, "max_sweeps": 20}):
+        with pytest.raises(ValueError, match=[*wrong][-1]):
+            fit(**wrong)
+
+
+def test_bayes_loads_the_state_of_release_0_1_0():
+    model = BayesModel()
+    state = model.state_dict() | {"proposal_rate": torch.ones(2), "tuning_prior": torch.ones(2)}
+    model.load_state_dict(state)
+    assert model.tuning_prior.tolist() == [1, 1]
+
+
 @pytest.mark.parametrize(("model", "tuning"), [(PaperModel(max_shift=1), 0), (BayesModel(), -20)])
 def test_known_scales_are_recovered(model, tuning):
     generator, cells, size = torch.Generator().manual_seed(1), 1200, 8
@@ -84,7 +191,7 @@ def test_known_scales_are_recovered(model, tuning):
     motion = 10 * torch.empty(written.shape).exponential_(generator=generator)
     cents = tuning + (1.5 * motion + 12) * cauchy_like(written, generator)
     songs = replace(grid_songs(60 + written + cents / 100, size, 8), motion=motion)
-    posterior = model.fit(songs, generator=generator, sweeps=240, chains=2)
+    posterior = model.fit(songs, generator=generator, sweeps=40 if tuning else 240, chains=2)
     assert float(posterior.draws["motion_scale"].mean()) == pytest.approx(1.5, rel=0.15)
     assert float(posterior.draws["base_scale"].mean()) == pytest.approx(12, rel=0.15)
     assert float(posterior.best.tuning) == pytest.approx(tuning, abs=3)
