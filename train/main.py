@@ -20,8 +20,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from sbs_torch._values import InputError
 from sbs_torch.io.files import atomic_path
+from sbs_torch.models._diagnostics import ConvergenceWarning
 from sbs_torch.train.targets import current_target
 from sbs_torch.train.task import Task
+
+_MAY_CHANGE = ("data.cache", "data.workers", "model.r_hat")  # when a run is resumed
 
 
 def train(cfg: DictConfig) -> list[Path]:
@@ -66,25 +69,35 @@ def _claim(output: Path, checkpoint: Path, cfg: DictConfig) -> None:
         except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
             raise InputError(f"{checkpoint}: is truncated, damaged or not a checkpoint") from error
         earlier: Any = OmegaConf.to_container(OmegaConf.load(record)) if record.exists() else {}
-        for group in ("model", "data"):
-            for key, value in earlier.get(group, {}).items():
-                now = recipe[group].get(key)
-                if key == "_target_":
-                    value, now = current_target(value), current_target(now)
-                if key not in ("cache", "workers") and now != value:
-                    raise InputError(
-                        f"{output}: holds a run with {group}.{key}={value}; "
-                        "repeat that to resume it, or choose another output="
-                    )
+        before, now = _decisive(earlier), _decisive(recipe)
+        for key, value in before.items():
+            if now.get(key) != value:
+                raise InputError(
+                    f"{output}: holds a run with {key}={value}; "
+                    "repeat that to resume it, or choose another output="
+                )
     elif kept := [*output.glob("*.safetensors"), *output.glob("*.json")]:
         raise InputError(f"{kept[0]}: will not be overwritten; choose another output=")
     with atomic_path(record) as temporary:
         OmegaConf.save(recipe, temporary)
 
 
+def _decisive(recipe: dict[str, Any]) -> dict[str, Any]:
+    """The settings that the weights depend on, by their dotted names."""
+    settings = {
+        f"{group}.{key}": current_target(value) if key == "_target_" else value
+        for group in ("model", "data")
+        for key, value in recipe.get(group, {}).items()
+        if f"{group}.{key}" not in _MAY_CHANGE
+    }
+    return settings | ({"seed": recipe["seed"]} if "seed" in recipe else {})
+
+
 def _run_name(overrides: str) -> str:
     """The overrides that make a run a different one, as a folder name."""
-    decisive = r"(?:^|,)((?:seed|model\.\w+|data\.(?!root|cache|workers)\w+)=(?:\[.*?\]|[^,]*))"
+    decisive = (
+        r"(?:^|,)((?:seed|model\.(?!r_hat)\w+|data\.(?!root|cache|workers)\w+)=(?:\[.*?\]|[^,]*))"
+    )
     return re.sub(r"[^\w.=,-]", "_", ",".join(re.findall(decisive, overrides))) or "default"
 
 
@@ -100,9 +113,14 @@ def main(overrides: Sequence[str]) -> None:
         warnings.filterwarnings("ignore", f".*{harmless}")
     OmegaConf.register_new_resolver("run_name", _run_name, replace=True)
     failures: list[Exception] = []
-    typed = sys.argv
+    typed, usual = sys.argv, warnings.formatwarning
 
-    @hydra.main(config_path="pkg://sbs_torch.conf", config_name="train", version_base="1.3")
+    def worded(message: Any, category: type[Warning], *place: Any) -> str:
+        ours = category is ConvergenceWarning
+        return f"warning: {message}\n" if ours else usual(message, category, *place)
+
+    # Relative to this module, since Hydra takes a "pkg://" path only from 1.3.2 on.
+    @hydra.main(config_path="../conf", config_name="train", version_base="1.3")
     def run(cfg: DictConfig) -> None:
         sys.argv = typed  # Lightning starts DDP's other processes with it
         # Hydra would print a traceback; the caller prints one line.
@@ -112,9 +130,10 @@ def main(overrides: Sequence[str]) -> None:
             failures.append(error)
 
     sys.argv = [typed[0], *overrides]
+    warnings.formatwarning = worded  # type: ignore[assignment]
     try:
         run()
     finally:
-        sys.argv = typed
+        sys.argv, warnings.formatwarning = typed, usual
     if failures:
         raise failures[0]

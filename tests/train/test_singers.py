@@ -1,12 +1,17 @@
 """Both objectives, from the command line to profiles."""
 
 import shutil
+import subprocess
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from sbs_torch.io.tables.kinds import read_beats, read_pitch_track
+from sbs_torch.models.beat_segmental import ConvergenceWarning
 from sbs_torch.models.singer._takes import GridTake
 from sbs_torch.models.singer._traits import SHIFTS, TUNING
 from sbs_torch.pipelines.adapt import adapt
@@ -53,6 +58,42 @@ def test_a_resumed_chain_ends_as_an_unbroken_one(sbs, duo):
         run = sbs(*arguments("singers", duo, output, *more, f"trainer.max_epochs={epochs}"))
         assert run.status == 0, run.err
     assert Path("broken/population.json").read_text() == Path("whole/population.json").read_text()
+
+
+def stored(run):
+    return torch.load(f"{run}/last.ckpt", weights_only=True)
+
+
+def test_a_run_ends_at_its_r_hat_or_warns(sbs, duo):
+    more = "data.steps_per_epoch=4", "model.burn_in=2", "data.hold_out=false", "logger=none"
+
+    def run(r_hat, epochs):
+        limits = f"model.r_hat={r_hat}", f"trainer.max_epochs={epochs}"
+        return sbs(*arguments("singers", duo, "run", *more, *limits))
+
+    assert "model.r_hat must be above 1" in run(0.05, 3).err
+    with pytest.warns(ConvergenceWarning, match=r"after 12 sweeps at R-hat 1\.\d+, short of"):
+        assert "validation/r_hat: 1." in run(1.0001, 3).out
+    with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+        assert run(3, 99).status == 0
+    assert stored("run")["global_step"] == 12
+
+
+def test_each_process_runs_a_chain_of_its_own(sbs, duo):
+    more = "data.steps_per_epoch=2", "model.burn_in=0", "logger=none", "trainer.accelerator=cpu"
+    assert sbs(*arguments("singers", duo, "one", *more, "trainer.max_epochs=2")).status == 0
+    assert sbs(*arguments("singers", duo, "two", *more, "trainer.max_epochs=1")).status == 0
+    parallel = "trainer.devices=2", "trainer.strategy=ddp", "trainer.max_epochs=2"
+    command = [sys.executable, "-m", "sbs_torch", *arguments("singers", duo, "two", *more)]
+    run = subprocess.run([*command, *parallel], capture_output=True, text=True, timeout=300)
+    assert run.returncode == 0, run.stderr
+    assert run.stderr.count("warning: the sampler stopped after 4 sweeps") == 1
+    one, two = stored("one"), stored("two")
+    torch.testing.assert_close(one["state_dict"], two["state_dict"], atol=1e-3, rtol=1e-3)
+    first, (second,) = two["state_dict"]["hierarchy.sums"], two["other_chains"]
+    assert not torch.allclose(first, second["sums"], rtol=1e-3)
+    pooled = ((first + second["sums"]) / (2 * second["kept"]))[0].float()
+    torch.testing.assert_close(load_profile("two/population.json")._mean, pooled, atol=1e-3, rtol=0)
 
 
 def test_wrong_labels_and_missing_singers_stop_the_run(sbs, duo):

@@ -1,6 +1,8 @@
 """The singers' hierarchy, by Gibbs sampling or by gradient on its marginal likelihood."""
 
+import math
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from sbs_torch._values import InputError
+from sbs_torch.models._diagnostics import ConvergenceWarning
 from sbs_torch.models.beat_segmental._bayes import MAX_INTERVAL
 from sbs_torch.models.intended._statistics import IntervalStatistics
 from sbs_torch.models.singer._intervals import fit_intervals, prior_worth
@@ -26,15 +30,19 @@ from sbs_torch.models.singer._traits import (
 from sbs_torch.models.singer._variational import Variational
 from sbs_torch.pipelines.profiles import save_profile
 from sbs_torch.train.figures import table
+from sbs_torch.train.singers.chains import Chains
 from sbs_torch.train.singers.data import SingerSongs
 from sbs_torch.train.task import Task
+
+_CHAIN = "hierarchy."  # the prefix of the first chain in a checkpoint
+_FEWEST_SWEEPS = 10  # after the burn-in, for R-hat to be believed
 
 
 class _SingersTask(Task):
     hierarchy: Any
     takes: list[GridTake]
 
-    def build(self, takes: list[GridTake], singers: list[int]) -> nn.Module:
+    def build(self, takes: list[GridTake], singers: list[int]) -> Chains | Variational:
         raise NotImplementedError
 
     def setup(self, stage: str) -> None:
@@ -53,7 +61,7 @@ class _SingersTask(Task):
     def validation_step(self, index: int) -> None:
         """An unknown singer's song, under the population's mean and the song's own tuning."""
         take = self.data.validation[index].take.to(self.device)
-        traits = self.hierarchy.estimates()[0].mean.clone()
+        traits = self.hierarchy.estimates()[0].mean.to(self.device, copy=True)
         traits[TUNING] = take.tuning
         per_cell = take.lattice(traits).log_partition() / take.songs.lengths
         self.log("validation/log_likelihood", per_cell[0], batch_size=1, sync_dist=True)
@@ -70,7 +78,7 @@ class _SingersTask(Task):
 
     def export(self, folder: Path) -> list[Path]:
         """``population.json``, and a profile for each singer in ``singers/``."""
-        population, means, deviations = self.hierarchy.cpu().estimates()
+        population, means, deviations = self.cpu().hierarchy.estimates()
         songs = [[x for x in self.data.songs if x.singer == name] for name in self.data.singers]
         scored = [[song.scored for song in own if song.scored is not None] for own in songs]
         pooled = IntervalStatistics.fit([take for own in scored for take in own])
@@ -103,25 +111,79 @@ class _SingersTask(Task):
 
 
 class GibbsTask(_SingersTask):
-    """A step is a sweep. Under DDP every process runs the same chain."""
+    """A step is a sweep. Under DDP each process runs a chain of its own, and they are pooled.
 
-    def __init__(self, burn_in: int) -> None:
+    The run ends with the first epoch after which no R-hat of the population is above ``r_hat``.
+    """
+
+    hierarchy: Chains
+
+    def __init__(self, burn_in: int, r_hat: float | None = None) -> None:
         super().__init__()
-        self.automatic_optimization, self._burn_in = False, burn_in
+        if r_hat is not None and not (isinstance(r_hat, int | float) and r_hat > 1):
+            raise InputError(f"model.r_hat must be above 1, such as 1.05, or null; got {r_hat}")
+        self.automatic_optimization, self._burn_in, self._r_hat = False, burn_in, r_hat
         # Lightning counts steps, and so checkpoints, by an optimiser's.
         self.idle = nn.Parameter(torch.zeros(()))
 
-    def build(self, takes: list[GridTake], singers: list[int]) -> nn.Module:
-        return Sampler(takes, singers)
+    def build(self, takes: list[GridTake], singers: list[int]) -> Chains:
+        return Chains(Sampler(takes, singers).to(self.trainer.strategy.root_device))
 
     def configure_optimizers(self) -> Any:
         return torch.optim.SGD([self.idle], 0.0)
 
     def training_step(self, _: int) -> None:
-        likelihood = self.hierarchy.sweep(self.generator(0), self.global_step <= self._burn_in)[1]
+        generator = self.generator(self.global_rank)
+        likelihood = self.hierarchy.sweep(generator, self.global_step <= self._burn_in)
         cells = sum(int(take.songs.lengths) for take in self.takes)
         self.log("loss/marginal", -likelihood.sum() / cells, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
+
+    def on_train_start(self) -> None:
+        self.trainer.should_stop |= self._converged()
+
+    def on_train_epoch_end(self) -> None:
+        super().on_train_epoch_end()
+        if self.global_step > self._burn_in:
+            chains = self.hierarchy
+            measures = {"r_hat": chains.r_hat(), "effective_draws": chains.effective_sample_size()}
+            self.log_dict({f"validation/{name}": x for name, x in measures.items()}, sync_dist=True)
+        self.trainer.should_stop |= self._converged()
+
+    def _converged(self) -> bool:
+        return (
+            self._r_hat is not None
+            and self.global_step >= self._burn_in + _FEWEST_SWEEPS
+            and self.hierarchy.r_hat() <= self._r_hat
+        )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The first chain lies where a run of one chain always had it."""
+        super().on_save_checkpoint(checkpoint)
+        first, *others = self.hierarchy.chains
+        checkpoint["state_dict"] |= {_CHAIN + name: value for name, value in first.items()}
+        checkpoint["other_chains"], checkpoint["draws"] = others, self.hierarchy.draws
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        state = checkpoint["state_dict"]
+        names = [name for name in state if name.startswith(_CHAIN)]
+        first = {name.removeprefix(_CHAIN): state.pop(name) for name in names}
+        chains = [first, *checkpoint.get("other_chains", [])]
+        self.hierarchy.resume(chains, checkpoint.get("draws"), self.global_rank)
+
+    def export(self, folder: Path) -> list[Path]:
+        if self._r_hat is not None and not self._converged():
+            reached = self.hierarchy.r_hat()
+            enough = self.global_step >= self._burn_in + _FEWEST_SWEEPS and math.isfinite(reached)
+            state = f"at R-hat {reached:.3f}" if enough else "with too few draws to judge"
+            warnings.warn(
+                f"the sampler stopped after {self.global_step} sweeps {state}, short of "
+                f"model.r_hat={self._r_hat}; repeat the command with a higher trainer.max_epochs",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+        return super().export(folder)
 
 
 class MarginalTask(_SingersTask):
@@ -131,7 +193,7 @@ class MarginalTask(_SingersTask):
         super().__init__()
         self._cells, self._learning_rate = cells, learning_rate
 
-    def build(self, takes: list[GridTake], singers: list[int]) -> nn.Module:
+    def build(self, takes: list[GridTake], singers: list[int]) -> Variational:
         return Variational(takes, singers)
 
     def configure_optimizers(self) -> Any:

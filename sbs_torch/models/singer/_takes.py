@@ -18,6 +18,7 @@ from sbs_torch.models.beat_segmental._bayes import (
     move_class,
     transition_table,
 )
+from sbs_torch.models.beat_segmental._boundaries import Boundaries
 from sbs_torch.models.beat_segmental._cells import song_tuning
 from sbs_torch.models.beat_segmental._gibbs import Parameters, Residuals
 from sbs_torch.models.beat_segmental._songs import Songs, grid_times
@@ -49,6 +50,12 @@ class _FrameModel(BayesModel):
     def __init__(self) -> None:
         super().__init__(max_shift=MAX_SHIFT, emission_weight=_FRAME_WEIGHT)
 
+    def residuals(self, songs: Songs, states: Tensor, shifts: Tensor) -> Residuals:
+        return self._residuals(songs, states, shifts)
+
+    def boundaries(self, songs: Songs, parameters: Parameters, states: Tensor) -> Boundaries:
+        return self._boundaries(songs, parameters, states)
+
     def _frame_weight(self, songs: Songs, cell: Tensor, state: Tensor) -> Tensor:
         frame = torch.arange(cell.shape[1], device=cell.device)
         on_grid = frame >= songs.boundaries[:, :1]
@@ -61,8 +68,8 @@ class Tally(NamedTuple):
     moves: Tensor  # [24] counts
     origins: Tensor  # [K]: how many of them leave each semitone
     offers: Tensor  # [K, 24]: the weight that the range and the key give each move from there
-    shifts: Tensor  # [W] counts, where notes start
     residuals: Residuals  # each [frames]
+    path: tuple[Tensor, Tensor] | None = None  # the states and shifts that were tallied
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +80,7 @@ class GridTake:
     pitches: Tensor  # [K]: each semitone's weight in the take's key
     tuning: float  # a first estimate, in cents
     labels: Tensor | None  # [N]: each cell's state, K for a rest, -1 if unknown
-    model: BayesModel
+    model: _FrameModel
 
     @classmethod
     def make(cls, track: PitchTrack, beats: Beats, notes: Notes | None = None) -> GridTake:
@@ -116,14 +123,7 @@ class GridTake:
 
     def lattice(self, traits: Tensor) -> BeatSegmental:
         """Its log partition is the take's marginal log likelihood, differentiable in ``traits``."""
-        size = len(self.pitches) + 1
-        table = transition_table(with_unison(traits[MOVES].softmax(0), 0.0), self.pitches)
-        parameters = Parameters(
-            traits.new_full((1, size), -math.log(size)),
-            table.clamp(min=1e-30).log()[None],
-            traits.new_full((1, _WIDTH), -math.log(_WIDTH)),
-            *scalars(traits[None]),
-        )
+        size, parameters = len(self.pitches) + 1, self._parameters(traits)
         cell = None
         if self.labels is not None:
             labels = self.labels[None, :, None]
@@ -131,6 +131,16 @@ class GridTake:
             cell = torch.where(wrong, -torch.inf, 0.0)
         change = shift_table(traits) + math.log(_WIDTH)
         return self.model(self.songs, parameters, cell, self._sings_after()[..., None] * change)
+
+    def _parameters(self, traits: Tensor) -> Parameters:
+        size = len(self.pitches) + 1
+        table = transition_table(with_unison(traits[MOVES].softmax(0), 0.0), self.pitches)
+        return Parameters(
+            traits.new_full((1, size), -math.log(size)),
+            table.clamp(min=1e-30).log()[None],
+            traits.new_full((1, _WIDTH), -math.log(_WIDTH)),
+            *scalars(traits[None]),
+        )
 
     def _sings_after(self) -> Tensor:
         """[1, N+1]: where a change is a note's start. The ends of phrases are not onsets."""
@@ -144,16 +154,32 @@ class GridTake:
         """The tally of a path drawn from the posterior, and the marginal log likelihood."""
         (states, shifts), likelihood = self.lattice(traits)._draw(generator)
         source, target, rest = states[0, :-1], states[0, 1:], len(self.pitches)
-        changed = source != target
-        moved = changed & (source < rest) & (target < rest)
-        residuals = self.model._residuals(self.songs, states, shifts)
-        onsets = shifts[0, 1:-1][changed & self._sings_after()[0, 1:-1]]
+        moved = (source != target) & (source < rest) & (target < rest)
+        residuals = self.model.residuals(self.songs, states, shifts)
         tally = Tally(
             *_moves(source[moved], target[moved], self.pitches),
-            torch.bincount(onsets + MAX_SHIFT, minlength=_WIDTH).float(),
             Residuals(*(part[residuals.weight > 0] for part in residuals)),
+            (states, shifts),
         )
         return tally, likelihood[0]
+
+    @torch.no_grad()
+    def onsets(self, tally: Tally, traits: Tensor, generator: torch.Generator) -> Tensor:
+        """[onsets, W]: the likelihood of each shift of each note's start, given the other shifts.
+
+        Summing a shift out frees the table from the draw that the table itself made. Of two starts
+        that bound one cell only one can be summed out; the other has all its weight on its draw.
+        """
+        assert tally.path is not None
+        states, shifts = tally.path
+        boundaries = self.model.boundaries(self.songs, self._parameters(traits), states)
+        starts = (states.diff() != 0)[0] & self._sings_after()[0, 1:-1]
+        around = pad(starts, (1, 1))
+        parity = int(torch.randint(2, (), generator=generator, device=generator.device))
+        yields = torch.arange(len(starts), device=starts.device) % 2 == parity
+        held = yields & (around[:-2] | around[2:])
+        drawn = one_hot(shifts[0, 1:-1] + MAX_SHIFT, _WIDTH).to(traits.dtype)
+        return drawn.where(held[:, None], boundaries.given_neighbours(shifts)[0].softmax(1))[starts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,11 +209,13 @@ class FreeTake:
         source, target, pitches = (
             x.to(device) for x in (state[:-1][moved], state[1:][moved], pitches)
         )
-        shifts = torch.zeros(_WIDTH, device=device)
-        return cls(Tally(*_moves(source, target, pitches), shifts, residuals), 100 * tuning)
+        return cls(Tally(*_moves(source, target, pitches), residuals), 100 * tuning)
 
     def tally(self, traits: Tensor, generator: torch.Generator) -> tuple[Tally, Tensor]:
         return self.fixed, traits.new_zeros(())
+
+    def onsets(self, tally: Tally, traits: Tensor, generator: torch.Generator) -> Tensor:
+        return traits.new_zeros(0, _WIDTH)
 
 
 def scalars(traits: Tensor) -> tuple[Tensor, Tensor, Tensor]:

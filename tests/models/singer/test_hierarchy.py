@@ -4,13 +4,27 @@ import numpy as np
 import pytest
 import torch
 from melodies import beats_for, sung_track, written
+from scipy import stats
 from torch.distributions import MultivariateNormal, kl_divergence
 
+from sbs_torch import PitchTrack
 from sbs_torch.models.singer._intervals import prior_worth
 from sbs_torch.models.singer._matching import match_score
-from sbs_torch.models.singer._sampler import Sampler, draw_logits
+from sbs_torch.models.singer._population import Summary, carry_logits, draw_population
+from sbs_torch.models.singer._sampler import Sampler, draw_exposure, draw_logits
 from sbs_torch.models.singer._takes import GridTake
-from sbs_torch.models.singer._traits import SHIFTS, SIZE, TUNING, first_guess
+from sbs_torch.models.singer._traits import (
+    MEAN_PRIOR_WIDTH,
+    MOVES,
+    RATIO_PRIOR,
+    SHIFTS,
+    SIZE,
+    TUNING,
+    WITHIN_PRIOR_SHAPE,
+    Population,
+    first_guess,
+    groups,
+)
 from sbs_torch.models.singer._variational import Variational
 
 
@@ -39,15 +53,89 @@ def test_the_spreads_of_singers_and_of_takes_are_recovered():
     generator, guess = torch.Generator().manual_seed(0), first_guess()
     singer_of = torch.arange(150).repeat_interleave(4)
     singers = guess.mean + 0.5 * guess.within * torch.randn(150, SIZE, generator=generator)
-    sampler = Sampler([take()] * 600, singer_of.tolist())
-    noise = torch.randn(600, SIZE, generator=generator)
-    sampler.traits = singers[singer_of] + 1.5 * guess.within * noise
-    told = torch.ones(600, SIZE)
+    traits = singers[singer_of] + 1.5 * guess.within * torch.randn(600, SIZE, generator=generator)
+    takes, draws = Summary.of(traits, torch.ones(600, SIZE), singer_of, 150), [guess]
     for _ in range(300):
-        sampler._draw_population(sampler._draw_singers(told, generator), told, generator)
-    population = sampler.estimates()[0]
+        draws.append(draw_population(draws[-1], takes, guess, generator))
+    population = Population(*torch.stack([torch.stack(draw) for draw in draws[100:]]).mean(0))
     assert (population.between / guess.within).mean() == pytest.approx(0.5, abs=0.08)
     assert (population.within / guess.within).mean() == pytest.approx(1.5, abs=0.05)
+
+
+def prior_p_values(carry):
+    """All is drawn from the model, counts included. Exact moves leave the prior as it is."""
+    generator, rng = torch.Generator().manual_seed(0), np.random.default_rng(0)
+    guess = Population(*(part.double() for part in first_guess()))
+    singer_of, told = torch.tensor([0, 0, 0, 1, 2, 2]), torch.ones(6, SIZE).double()
+    told[1, MOVES.stop :] = 0
+    origins, offers = torch.full((6, 1), 40.0).double(), torch.ones(6, 1, 24).double()
+    ratio_prior = stats.invgamma(RATIO_PRIOR[0], scale=RATIO_PRIOR[1])
+    within_prior = stats.invgamma(WITHIN_PRIOR_SHAPE, scale=WITHIN_PRIOR_SHAPE)
+    found = []
+    while len(found) < 250:
+        mean = guess.mean + MEAN_PRIOR_WIDTH * guess.within * torch.tensor(rng.normal(size=SIZE))
+        within = guess.within * torch.tensor(within_prior.rvs(SIZE, rng)).sqrt()
+        between = within * torch.tensor(ratio_prior.rvs(6, rng)).sqrt()[groups()]
+        singers = mean + between * torch.tensor(rng.normal(size=(3, SIZE)))
+        traits = singers[singer_of] + within * torch.tensor(rng.normal(size=(6, SIZE)))
+        if traits[:, MOVES].abs().max() > 300:  # one in thirty, whose exponential would overflow
+            continue
+        counts = torch.tensor(rng.multinomial(40, traits[:, MOVES].softmax(1))).double()
+        population = Population(mean, between, within)
+        for _ in range(6):
+            logits = traits[:, MOVES] - traits[:, MOVES].amax(1, True)
+            exposure = draw_exposure(logits, origins, offers, generator)
+            exposure = exposure * (-traits[:, MOVES].amax(1, True)).exp()
+            population, traits[:, MOVES] = carry(
+                population, traits[:, MOVES], counts, exposure, guess, generator
+            )
+            takes = Summary.of(traits, told, singer_of, 3)
+            population = draw_population(population, takes, guess, generator)
+        found.append(torch.stack([*population, traits[0]]))
+    mean, between, within, first = torch.stack(found, 1)
+    expected = {
+        "mean": ((mean - guess.mean) / (MEAN_PRIOR_WIDTH * guess.within), stats.norm),
+        "within": ((within / guess.within).square(), within_prior),
+        "ratio": ((between / within).square()[:, MOVES.stop - 1 :], ratio_prior),
+        "take": ((first - mean) / between.hypot(within), stats.norm),
+    }
+    return {name: stats.kstest(x.flatten(), law.cdf).pvalue for name, (x, law) in expected.items()}
+
+
+def test_the_moves_of_the_population_keep_its_prior():
+    p_values = prior_p_values(carry_logits)
+    assert min(p_values.values()) > 0.002, p_values
+
+
+def test_that_check_catches_a_move_that_ignores_the_counts():
+    def careless(population, logits, counts, *rest):
+        return carry_logits(population, logits, 0 * counts, *rest)
+
+    assert min(prior_p_values(careless).values()) < 1e-6
+
+
+def test_sweeps_draw_a_take_from_its_posterior():
+    """Against quadrature of the lattice's likelihood, over the shifts' traits and the tuning."""
+    notes = written([60, 62, 64, 62, 65])
+    notes.onset[2], notes.offset[1] = notes.onset[1] + 0.125, notes.onset[1] + 0.125  # one cell
+    track = sung_track(notes, -10)
+    late = GridTake.make(PitchTrack(np.roll(track.frequency, 3)), beats_for(notes), notes)
+    free, mean = [SHIFTS.start, SHIFTS.start + 1, TUNING], first_guess().mean
+    spread = torch.full((SIZE,), 1e-3)
+    spread[free] = torch.tensor([2.0, 0.4, 3.0])
+    nodes, weights = (torch.tensor(x).float() for x in np.polynomial.hermite_e.hermegauss(7))
+    grid = mean.repeat(7**3, 1)
+    grid[:, free] += spread[free] * torch.cartesian_prod(*[nodes] * 3)
+    weight = torch.cat([late.lattice(traits).log_partition() for traits in grid])
+    weight = (weight + torch.cartesian_prod(*[weights.log()] * 3).sum(1)).softmax(0)
+    expected = weight @ grid[:, free]
+    deviation = (weight @ (grid[:, free] - expected).square()).sqrt()
+
+    sampler = Sampler([late] * 24, range(24), Population(mean, 0.6 * spread, 0.8 * spread))
+    draws = sampler.run(torch.Generator().manual_seed(0), 18, 3).flatten(0, 1)[:, free]
+    assert ((expected - mean[free]) / deviation).abs().max() > 0.7  # the take tells something
+    assert ((draws.mean(0) - expected) / deviation).abs().max() < 0.17
+    assert (draws.std(0) / deviation).tolist() == pytest.approx([1, 1, 1], abs=0.12)
 
 
 def test_the_divergence_is_that_of_dense_gaussians():
