@@ -1,11 +1,11 @@
-"""Real values that claim to be on a GPU, and keep CUDA's rules about mixing devices."""
+"""Real values that claim to be on a GPU, and keep its rules about mixing devices and types."""
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
+CPU = torch.device("cpu")
 _MAY_MIX = ("copy_", "_has_compatible_shallow_copy_type", "view_as", "expand_as")
 
 
@@ -13,33 +13,36 @@ def _there(value):
     return isinstance(value, Tensor) and getattr(value, "_there", False)
 
 
-def _is_cuda(value):
-    return isinstance(value, torch.device | str) and str(value).startswith("cuda")
-
-
 class PretendCuda(TorchFunctionMode):
     calls = 0
     """How many calls were made on the pretended device."""
 
+    device = torch.device("cuda", 0)
+    lacks = ()
+
+    def _is_device(self, value):
+        return isinstance(value, torch.device | str) and str(value).startswith(self.device.type)
+
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
         if function == Tensor.device.__get__:
-            return CUDA if _there(args[0]) else CPU
+            return self.device if _there(args[0]) else CPU
         if name == "_parse_to":
             return function(*args, **kwargs)
         if function == Tensor.data.__set__:
             args[0]._there = _there(args[1])
             return function(*args)
         leaves = tree_leaves((args, kwargs))
-        if isinstance(function, torch._ops.OpOverloadPacket):  # whose "cpu" names a back end
+        operator = isinstance(function, torch._ops.OpOverloadPacket)
+        if operator:  # whose "cpu" names a back end
             leaves = [x for x in leaves if isinstance(x, Tensor)]
         there = any(map(_there, leaves))
         if name in ("numpy", "__array__") and there:
             raise TypeError("can't convert a CUDA tensor to NumPy")
-        if any(map(_is_cuda, leaves)):
+        if any(map(self._is_device, leaves)):
             there, (args, kwargs) = (
                 True,
-                tree_map(lambda x: CPU if _is_cuda(x) else x, (args, kwargs)),
+                tree_map(lambda x: CPU if self._is_device(x) else x, (args, kwargs)),
             )
         elif name == "cpu" or any(
             isinstance(x, torch.device | str) and str(x) == "cpu" for x in leaves
@@ -58,7 +61,17 @@ class PretendCuda(TorchFunctionMode):
         result = function(*args, **kwargs)
         if name in ("to", "cpu", "as_tensor") and result is args[0] and _there(result) != there:
             result = result.clone()
+        if operator and there and self.lacks and name.endswith("_forward"):
+            # The CPU's kernels stand in for the device's, which would keep their total in float32.
+            result = result[0].float(), *result[1:]
         for value in result if isinstance(result, tuple | list) else [result]:
             if isinstance(value, Tensor) and not (name == "copy_" or value is (args or [None])[0]):
                 value._there = there
+                if there and value.dtype in self.lacks and not operator:
+                    raise TypeError(f"{name} made {value.dtype}, which {self.device} does not have")
         return result
+
+
+class PretendMps(PretendCuda):
+    device = torch.device("mps", 0)
+    lacks = (torch.float64, torch.complex128)

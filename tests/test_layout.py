@@ -9,7 +9,7 @@ import pytest
 import sbs_torch
 
 ROOT = Path(__file__).parents[1]
-BOTTOM = {"_values", "_bars", "_measures", "_buckets"}
+BOTTOM = {"_values", "_bars", "_measures", "_buckets", "_precision"}
 MAY_IMPORT = {
     "cli": {"pipelines", "io", *BOTTOM},
     "pipelines": {"models", "features", "io", *BOTTOM},

@@ -1,5 +1,7 @@
 """Batches of similar length, and the data module that serves them."""
 
+import copy
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, Dataset
 
 from sbs_torch._buckets import bucketed
+from sbs_torch._precision import fit_for
 from sbs_torch._values import InputError
 from sbs_torch.train.corpus import Example
 
@@ -59,7 +62,7 @@ def padded(examples: Sequence[Example]) -> Example:
     }
 
 
-class PieceData(LightningDataModule, Dataset):
+class PieceData(LightningDataModule):
     """Trains on augmented pieces of recordings, and validates on whole ones.
 
     A subclass fills ``pieces`` with (length, anything) and ``whole`` in ``load``, and turns a piece
@@ -89,8 +92,9 @@ class PieceData(LightningDataModule, Dataset):
     def setup(self, stage: str) -> None:
         self.prepare_data()
 
-    def __getitem__(self, draw: Draw) -> Example:
-        return self.draw(self.pieces[draw[0]][1], np.random.default_rng(draw[1]))
+    def transfer_batch_to_device(self, batch: Example, device: torch.device, index: int) -> Any:
+        batch = {name: fit_for(device, values) for name, values in batch.items()}
+        return super().transfer_batch_to_device(batch, device, index)
 
     def train_dataloader(self) -> DataLoader:
         trainer, seed = self.trainer, torch.initial_seed()
@@ -101,7 +105,31 @@ class PieceData(LightningDataModule, Dataset):
             self._steps,
             lambda: (seed, trainer.current_epoch, trainer.global_rank),
         )
-        return DataLoader(self, batch_sampler=buckets, collate_fn=padded, num_workers=self._workers)
+        return DataLoader(
+            _Draws(self),
+            batch_sampler=buckets,
+            collate_fn=padded,
+            num_workers=self._workers,
+            persistent_workers=self._workers > 0,
+        )
 
     def val_dataloader(self) -> DataLoader:
         return DataLoader(self.whole, batch_size=None)  # type: ignore[arg-type]
+
+
+class _Draws(Dataset):
+    """A data module's examples, for workers that may be spawned and so get it as a pickle."""
+
+    def __init__(self, data: PieceData) -> None:
+        self._data = copy.copy(data)
+        self._data.trainer, self._data.whole = None, []
+
+    def __getitem__(self, draw: Draw) -> Example:
+        return self._data.draw(self._data.pieces[draw[0]][1], np.random.default_rng(draw[1]))
+
+    def __getstate__(self) -> bytes:
+        """By value: shared between processes, each of thousands of tensors takes an open file."""
+        return pickle.dumps(self._data)
+
+    def __setstate__(self, state: bytes) -> None:
+        self._data = pickle.loads(state)

@@ -1,8 +1,10 @@
 """What every experiment's Lightning module shares."""
 
+import functools
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from lightning import LightningModule
@@ -16,8 +18,29 @@ CHECKPOINT_VERSION = 1
 _VERSION_KEY = "sbs_torch_version"
 
 
+def _without_autocast(step: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(step)
+    def run(task: LightningModule, *arguments: Any, **options: Any) -> Any:
+        with torch.autocast(task.device.type, enabled=False):
+            return step(task, *arguments, **options)
+
+    return run
+
+
 class Task(LightningModule):
     """A model with its objective. ``export`` writes what users keep of a run."""
+
+    autocasts: ClassVar[bool] = False
+    """Whether ``trainer.precision`` may lower the precision of ``training_step``.
+
+    Only networks gain by it. Validation never does it, so it measures the model as it is used.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("validation_step", *["training_step"] * (not cls.autocasts)):
+            if name in vars(cls):
+                setattr(cls, name, _without_autocast(vars(cls)[name]))
 
     def export(self, folder: Path) -> list[Path]:
         raise NotImplementedError
@@ -38,6 +61,8 @@ class Task(LightningModule):
 
 class NetworkTask(Task):
     """Trains a network with AdamW, a short warm-up and a cosine decay."""
+
+    autocasts = True
 
     def __init__(self, network: Any, learning_rate: float, weight_decay: float) -> None:
         super().__init__()

@@ -66,7 +66,7 @@ def onset_strength(waveform: Tensor) -> np.ndarray:
         rises.append((around[2 * lag :] - past).relu().sum(1))
     rise = torch.cat(rises)[None]
     usual = avg_pool1d(rise, 101, 1, 50, count_include_pad=False)
-    return (rise - usual).relu()[0].double().cpu().numpy()
+    return (rise - usual).relu()[0].cpu().double().numpy()
 
 
 def _spectra(waveform: Tensor, hop: int, size: int) -> Iterator[Tensor]:

@@ -1,5 +1,6 @@
 """``sbs train`` from the command line to a model that transcribes."""
 
+import functools
 import shutil
 import subprocess
 import sys
@@ -9,9 +10,11 @@ import pytest
 import torch
 from samples import SAMPLES
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader
 
 import sbs_torch
 from sbs_torch.io.tables.kinds import read_notes, write_notes
+from sbs_torch.train import batches
 from sbs_torch.train.batches import Buckets
 from sbs_torch.train.choir import data as choir_data
 from sbs_torch.train.grid.task import GridTask
@@ -76,11 +79,26 @@ def test_a_version_1_checkpoint_resumes(sbs, corpus, tmp_path):
 def test_another_run_or_a_damaged_checkpoint_is_not_resumed(sbs, corpus, tmp_path):
     assert sbs(*arguments("grid", corpus, "run")).status == 0
     assert "model.width=4" in sbs(*arguments("grid", corpus, "run", "model.width=8")).err
+    assert "seed=0" in sbs(*arguments("grid", corpus, "run", "seed=1")).err
+    assert "seed: 0" in (tmp_path / "run" / "config.yaml").read_text()
     checkpoint = tmp_path / "run" / "last.ckpt"
     checkpoint.write_bytes(checkpoint.read_bytes()[:999])
     assert "last.ckpt: is truncated" in sbs(*arguments("grid", corpus, "run")).err
     checkpoint.unlink()
     assert "will not be overwritten" in sbs(*arguments("grid", corpus, "run")).err
+
+
+def test_spawned_workers_draw_what_the_main_process_would(sbs, corpus, tmp_path, monkeypatch):
+    assert sbs(*arguments("grid", corpus, "alone")).status == 0
+    spawning = functools.partial(DataLoader, multiprocessing_context="spawn")
+    monkeypatch.setattr(
+        batches,
+        "DataLoader",
+        lambda x, **o: (spawning if o.get("num_workers") else DataLoader)(x, **o),
+    )
+    run = sbs(*arguments("grid", corpus, "spawned", "data.workers=1"))
+    assert run.status == 0, run.err
+    torch.testing.assert_close(weights(tmp_path / "spawned"), weights(tmp_path / "alone"))
 
 
 def test_a_multirun_gives_each_run_its_folder(sbs, corpus, tmp_path):
@@ -135,7 +153,7 @@ def test_a_choir_model_trains_from_takes_alone(sbs, corpus, monkeypatch):
 
 def test_buckets_cover_everything_with_little_padding():
     lengths = np.random.default_rng(0).integers(20, 400, 500)
-    batches = [[i for i, _ in batch] for batch in Buckets(lengths, 2000, 70, lambda: (0, 0, 0))]
-    assert {index for batch in batches for index in batch} == set(range(500))
-    padded = sum(len(batch) * lengths[batch].max() for batch in batches)
-    assert padded < 1.15 * sum(lengths[batch].sum() for batch in batches)
+    dealt = [[i for i, _ in batch] for batch in Buckets(lengths, 2000, 70, lambda: (0, 0, 0))]
+    assert {index for batch in dealt for index in batch} == set(range(500))
+    padded = sum(len(batch) * lengths[batch].max() for batch in dealt)
+    assert padded < 1.15 * sum(lengths[batch].sum() for batch in dealt)

@@ -20,6 +20,8 @@ _EARLY, _LATE = 1.2, 1.5  # frames around its true onset within which an event's
 
 
 class FollowerTask(NetworkTask):
+    autocasts = False  # its products are of spectra, which span more than 8 bits can tell apart
+
     def __init__(self, **options: float) -> None:
         super().__init__(FollowerModel(), **options)
 

@@ -64,7 +64,7 @@ class PaperChoir(nn.Module):
         voices = [part.voice for part in self.parts]
         terms = bar_terms(self.priors, voices, candidates, bar.places, bar.sixteenth, weights)
         chosen = zip(terms.paths, best_combination(terms), strict=True)
-        return torch.stack([paths[index] for paths, index in chosen], 1)
+        return torch.stack([paths[index] for paths, index in chosen], 1).to(bar.places.device)
 
 
 def with_rests(found: Candidates, notes: Tensor) -> Tensor:

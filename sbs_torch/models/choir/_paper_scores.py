@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sbs_torch._precision import float64, float64_device
 from sbs_torch.models.choir._combinations import Terms, gap_scores, trio_scores
 from sbs_torch.models.choir._paper_paths import Paths
 from sbs_torch.models.choir._priors import PLACES, ChoirPriors
@@ -60,7 +61,8 @@ def bar_terms(
     weights: ScoreWeights,
 ) -> Terms:
     """Each score's deviation is taken over a fixed sample of the combinations."""
-    paths, parts = [found.pitch for found in candidates], range(len(candidates))
+    device, parts = float64_device(places.device), range(len(candidates))
+    paths = [found.pitch.to(device) for found in candidates]
     generator = torch.Generator().manual_seed(0)
     sample = [torch.randint(len(p), (_SAMPLE,), generator=generator).to(p.device) for p in paths]
 
@@ -68,15 +70,15 @@ def bar_terms(
         spread = float(torch.stack(terms).sum(0).std()) if terms else 0.0
         return weight / spread if spread > _LEAST_SPREAD else weight
 
-    likelihood = [found.likelihood.double() for found in candidates]
-    rhythm = [rhythm_scores(priors, path, sixteenth).double() for path in paths]
+    likelihood = [float64(found.likelihood) for found in candidates]
+    rhythm = [float64(rhythm_scores(priors, found.pitch, sixteenth)) for found in candidates]
     by_likelihood = scale(weights.likelihood, [likelihood[p][sample[p]] for p in parts])
     by_rhythm = scale(weights.rhythm, [rhythm[p][sample[p]] for p in parts])
     own = [by_likelihood * likelihood[p] + by_rhythm * rhythm[p] for p in parts]
 
-    patterns = [change_patterns(path, places) for path in paths]
+    patterns = [change_patterns(found.pitch, places) for found in candidates]
     pairs = {
-        (u, v): synchrony_scores(priors, patterns[u], patterns[v]).double()
+        (u, v): float64(synchrony_scores(priors, patterns[u], patterns[v]))
         for u, v in combinations(parts, 2)
     }
     drawn = [table[sample[u], sample[v]] for (u, v), table in pairs.items()]
@@ -84,11 +86,11 @@ def bar_terms(
     pairs = {pair: by_synchrony * table for pair, table in pairs.items()}
 
     lines = [path[index] for path, index in zip(paths, sample, strict=True)]
-    trios = [priors.trio(*voices[p : p + 3]).double() for p in parts[:-2]]
+    trios = [float64(priors.trio(*voices[p : p + 3])) for p in parts[:-2]]
     trios[1:] = [table.log_softmax(1) for table in trios[1:]]  # given the gap already scored
     drawn = [trio_scores(table, *lines[p : p + 3]) for p, table in enumerate(trios)]
     if len(parts) == 2:
-        apart = priors.apart[voices[0], voices[1]].double()
+        apart = float64(priors.apart[voices[0], voices[1]])
         harmony = gap_scores(apart, paths[0], paths[1], least=-12)
         pairs[0, 1] += scale(weights.harmony, [harmony[sample[0], sample[1]]]) * harmony
     by_harmony = scale(weights.harmony, drawn)

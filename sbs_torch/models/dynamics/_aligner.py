@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from sbs_torch._precision import float64
 from sbs_torch.features._framing import neighbours
 from sbs_torch.models.dynamics._chunks import Chunks, cut_chunks
 from sbs_torch.ops import HMM, Banded
@@ -77,7 +78,7 @@ class NoteAligner(nn.Module):
 
         def across(values: Tensor) -> Tensor:
             sums = pad(values.cumsum(-1), (1, 0))
-            return sums[..., end] - sums[..., None]
+            return sums[..., end.to(sums.device)] - sums[..., None]
 
         error, scale = chunks.pitch - notes.pitch[:, None], notes.scale[:, None]
         fit = _odds(error, scale) + 0.15 * _odds(error.abs() - 12, scale)
@@ -92,10 +93,10 @@ class NoteAligner(nn.Module):
             * (1 + mass / 50).sqrt()
         )
         # Several pitches under one note speak against it in any key.
-        relative = (chunks.pitch - chunks.pitch[:1]).double()
-        mean = across(relative * share) / mass
-        spread = across(relative.square() * share) / mass - mean.square()
-        common = -w["pitch"] * spread.clamp(0, 6).log1p().float()
+        relative, frames = float64(chunks.pitch - chunks.pitch[:1]), float64(share)
+        mean, square = (across(relative**power * frames) / float64(mass) for power in (1, 2))
+        mean, spread = (x.float().to(mass.device) for x in (mean, square - mean.square()))
+        common = -w["pitch"] * spread.clamp(0, 6).log1p()
 
         common = common - w["brief"] * (1 - mass / 16).clamp(min=0)
 
@@ -104,7 +105,7 @@ class NoteAligner(nn.Module):
         common = common + w["onset"] * (across(passes) + pad(begins - passes, (0, 1))[:, None])
         before = pad(_pitch_before(chunks) - chunks.pitch[:1], (0, 1), value=math.nan)
         written = notes.score.diff(prepend=notes.score.new_full((1,), math.nan))
-        miss = (mean - before[:, None]).float() - written[:, None, None]
+        miss = mean - before[:, None] - written[:, None, None]
         leap = _odds(miss, scale[..., None]) + 0.1 * _odds(miss.abs() - 12, scale[..., None])
         leap = (0.2 + leap).log().where(~miss.isnan(), 0)
         # A note that does not fit was skipped if the singer is accurate, and otherwise sung

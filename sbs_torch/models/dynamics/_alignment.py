@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbs_torch._precision import float64_device
 from sbs_torch._values import HOP, InputError
 from sbs_torch.features._framing import neighbours, running_max
 from sbs_torch.models.dynamics._aligner import Placement, running_median
@@ -45,6 +46,9 @@ class Alignment:
 
 def measured(pitch: Tensor, score: Tensor, placed: Placement, by_sound: bool) -> Alignment:
     """The default model's table. With audio, ``by_sound`` keeps the onsets that were heard."""
+    device = float64_device(pitch.device)
+    pitch, score = pitch.to(device), score.to(device)
+    placed = Placement(*(field.to(device) for field in placed))
     sung = ~placed.pitch.isnan()
     if not sung.any():
         raise InputError("no singing was found")
@@ -93,6 +97,7 @@ def measured(pitch: Tensor, score: Tensor, placed: Placement, by_sound: bool) ->
 
 def published(model: DynamicsModel, pitch: Tensor, score: Tensor) -> Alignment:
     """The paper's table, from frames ``model.hop`` apart. Only the octave is found for it."""
+    pitch, score = (x.to(model.prior_mean.device) for x in (pitch, score))
     voiced = (~pitch.isnan()).nonzero()[:, 0]
     if not len(voiced):
         raise InputError("no singing was found")

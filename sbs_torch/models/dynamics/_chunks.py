@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbs_torch._precision import float64
 from sbs_torch.features._framing import neighbours, running_max, shifted
 from sbs_torch.models.free_time._evidence import without_vibrato
 
@@ -37,26 +38,25 @@ def cut_chunks(pitch: Tensor, starts: Tensor) -> Chunks:
     turns = (moves >= running_max(moves, _APART)) & (moves > 0.6)
     near = neighbours(starts + 0.02 * (sets_in | turns), _APART - 1, 0)
     peaked = near @ torch.bartlett_window(near.shape[1] + 2, False, device=pitch.device)[1:-1]
-    peaked = peaked.double() - 1e-12 * frame
-    cut = (peaked >= running_max(peaked, _APART)) & (near.sum(1) > _FAINTEST)
+    peaked = float64(peaked) - 1e-12 * float64(frame)
+
+    def highest(reach: int) -> Tensor:
+        return (peaked >= running_max(peaked, reach)).to(pitch.device)
+
+    cut = highest(_APART) & (near.sum(1) > _FAINTEST)
     since = frame - (frame * cut).cummax(0).values
     cut |= voiced & (since % _LONGEST == 0) & (running_max(cut.float(), _APART) == 0)
 
     # However long a note is held, it must stay a few chunks: in a steady stretch only the likelier
     # cuts of each half second remain.
     steady = running_max(moves + ~voiced, _STEADY) < 0.6
-    cut &= (
-        ~steady
-        | (near.sum(1) > 0.3)
-        | (peaked >= running_max(peaked, _STEADY))
-        | (since % _LONGEST == 0) & (since > 0)
-    )
+    cut &= ~steady | (near.sum(1) > 0.3) | highest(_STEADY) | (since % _LONGEST == 0) & (since > 0)
 
     chunk, first = cut.cumsum(0) - 1, cut.nonzero()[:, 0]
     sung = (voiced & (chunk >= 0)).nonzero()[:, 0]
     frames = torch.bincount(chunk[sung], minlength=len(first))
     kept, ends = frames >= 3, frames.cumsum(0)
-    order = (chunk[sung].double() * 1000 + pitch[sung]).argsort()
+    order = (float64(chunk[sung]) * 1000 + float64(pitch[sung])).argsort().to(pitch.device)
     median = pitch[sung[order[(ends - (frames + 1) // 2)[kept]]]]
     onset = near.sum(1)[first[kept]].clamp(0.01, 0.97)
     return Chunks(first[kept], sung[ends[kept] - 1] + 1, onset, median, frames[kept])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from sbs_torch._precision import fit_for
 from sbs_torch._values import Score
 
 LOWEST, PITCHES = 28, 84
@@ -23,6 +24,9 @@ class Events(NamedTuple):
     fermata: Tensor
     rolls: Tensor  # [B, J, 3, PITCHES]: the notes that begin, that are held, and that just ended
     counts: Tensor  # [B]
+
+    def to(self, device: torch.device) -> "Events":
+        return Events(*(fit_for(device, field).to(device) for field in self))
 
 
 def score_events(scores: Sequence[Score]) -> Events:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from sbs_torch._precision import float64
 from sbs_torch._values import SAMPLE_RATE, Score
 from sbs_torch.models.follower._tracker import Estimate
 from sbs_torch.ops import ParticleFilter
@@ -44,7 +45,7 @@ class PaperTracker:
         self._last = (self._beat > 0).sum(1) - 1
         self._generator, self._static, self._steps = generator, static, 0
         self._spectra = torch.zeros(len(scores), 0, _FFT // 2 + 1, device=device)
-        self._histogram = torch.zeros(len(scores), _BINS, dtype=torch.float64, device=device)
+        self._histogram = float64(torch.zeros(len(scores), _BINS, device=device))
         spread = _FIRST_SPREAD * torch.randn(_PARTICLES, generator=generator).to(device)
         start = torch.stack([torch.zeros_like(spread), spread], 1).expand(len(scores), -1, -1)
         self._filter = ParticleFilter(
@@ -66,7 +67,7 @@ class PaperTracker:
         chosen = state.gather(1, index[..., None].expand(-1, -1, 2))
         quarter, slowness = (best.softmax(1)[..., None] * chosen).sum(1).unbind(1)
         near = (state[..., 0] - quarter[:, None]).abs() < 0.5
-        return Estimate(quarter.double(), (-slowness).exp(), (log_weights.exp() * near).sum(1))
+        return Estimate(float64(quarter), (-slowness).exp(), (log_weights.exp() * near).sum(1))
 
     def _move(
         self, state: Tensor, spectra: Tensor, _: torch.Generator | None
@@ -116,7 +117,8 @@ class PaperTracker:
         else:
             total = self._histogram.sum(1, keepdim=True)
             larger = (total - self._histogram.cumsum(1) + self._histogram / 2) / total
-            each = larger.float().gather(1, bins).view_as(divergence)
+            each = larger.float().to(bins.device).gather(1, bins).view_as(divergence)
+        bins = bins.to(self._histogram.device)
         self._histogram.scatter_add_(1, bins, self._histogram.new_ones(()).expand_as(bins))
         return each.mean(1) + 1e-9
 

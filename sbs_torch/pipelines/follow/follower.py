@@ -14,7 +14,7 @@ from sbs_torch._values import SAMPLE_RATE, InputError, Score
 from sbs_torch.features._stream import StreamResampler
 from sbs_torch.io.audio.channels import ChannelMixer
 from sbs_torch.io.scores.reading import read_timed_score
-from sbs_torch.models.follower._events import Events, score_events
+from sbs_torch.models.follower._events import score_events
 from sbs_torch.models.follower._paper import PaperTracker
 from sbs_torch.models.follower._tracker import Estimate, Tracker
 from sbs_torch.pipelines.networks import model_of_kind
@@ -54,7 +54,7 @@ def tracker_maker(
     learned = model_of_kind(model, "follower", "paper", "paper-static").requires_grad_(False)
 
     def start(scores: Sequence[Score], generator: torch.Generator) -> ScoreTracker:
-        events = Events(*(field.to(device) for field in score_events(scores)))
+        events = score_events(scores).to(device)
         return Tracker(learned.to(device), events, generator)
 
     return start
