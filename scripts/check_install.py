@@ -1,7 +1,9 @@
 """Check the project as a user gets it: the wheel's contents, then every command once installed.
 
-    python scripts/check_install.py            # installs every dependency: minutes, and 6 GB
-    python scripts/check_install.py --borrow   # uses this environment's dependencies
+    python scripts/check_install.py            # both of the next two: minutes, and 6 GB each
+    python scripts/check_install.py --newest   # with the newest release of every dependency
+    python scripts/check_install.py --minimum  # with the oldest that pyproject.toml allows
+    python scripts/check_install.py --borrow   # with this environment's dependencies
 
 Both the wheel and the installation come from the last commit, through a ``git+file://`` URL.
 """
@@ -10,12 +12,14 @@ import argparse
 import csv
 import json
 import os
+import re
 import shlex
 import shutil
 import site
 import subprocess
 import sys
 import tempfile
+import tomllib
 import venv
 import zipfile
 from pathlib import Path
@@ -74,13 +78,24 @@ def check_wheel(work: Path, url: str, commit: str) -> None:
     print(f"{wheel.name}: {len(held)} files, {wheel.stat().st_size / 1e6:.1f} MB")
 
 
-def install(work: Path, url: str, borrow: bool) -> Path:
+def minimum_versions(project: str) -> list[str]:
+    """Each dependency in the text of a ``pyproject.toml``, pinned to its lower bound."""
+    pins = []
+    for requirement in tomllib.loads(project)["project"]["dependencies"]:
+        bound = re.fullmatch(r"([\w.\[\]-]+)>=([\w.]+)[^;]*(;.*)?", requirement)
+        require(bound, f"{requirement!r} declares no minimum version")
+        assert bound is not None
+        pins.append(f"{bound[1]}=={bound[2]}{bound[3] or ''}")
+    return pins
+
+
+def install(work: Path, url: str, borrow: bool, pins: list[str]) -> Path:
     """Make the new environment, and return its folder of programs."""
     home = work / "env"
     venv.create(home, with_pip=True)
     programs = home / ("Scripts" if os.name == "nt" else "bin")
     python = programs / "python"
-    run(work, python, "-m", "pip", "install", "--no-compile", *["--no-deps"] * borrow, url)
+    run(work, python, "-m", "pip", "install", "--no-compile", *["--no-deps"] * borrow, url, *pins)
     if borrow:
         # The .pth files of a folder added this way are not read, nor its editable installs.
         packages = run(work, python, "-c", "import site; print(site.getsitepackages()[-1])")
@@ -113,14 +128,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--borrow", action="store_true", help="do not install the dependencies")
-    borrow = parser.parse_args().borrow
+    only = parser.add_mutually_exclusive_group()
+    for name in ("newest", "minimum", "borrow"):
+        only.add_argument(f"--{name}", dest="kinds", action="store_const", const=[name])
+    kinds = parser.parse_args().kinds or ["newest", "minimum"]
     commit = run(ROOT, "git", "rev-parse", "HEAD").strip()
     url = f"git+{ROOT.as_uri()}@{commit}"
-    with tempfile.TemporaryDirectory(prefix="sbs-install-") as folder:
-        work = Path(folder).resolve()
-        check_wheel(work, url, commit)
-        check_commands(work, install(work, url, borrow) / "sbs")
+    oldest = minimum_versions(run(ROOT, "git", "show", f"{commit}:pyproject.toml"))
+    for kind in kinds:
+        with tempfile.TemporaryDirectory(prefix="sbs-install-") as folder:
+            work = Path(folder).resolve()
+            if kind == kinds[0]:
+                check_wheel(work, url, commit)
+            programs = install(work, url, kind == "borrow", oldest if kind == "minimum" else [])
+            check_commands(work, programs / "sbs")
     print(f"Commit {commit[:7]} installs and runs.")
 
 
