@@ -13,6 +13,7 @@ import torch
 from scipy import optimize, signal
 
 from benchmarks.common import Options, held_out, print_table
+from benchmarks.performances import labelled_songs
 from sbs_torch._measures import onset_share
 from sbs_torch._values import Notes, PitchTrack, midi_to_hz
 from sbs_torch.io.scores.reading import read_melody
@@ -25,8 +26,10 @@ from sbs_torch.pipelines.align.aligner import Aligner
 from sbs_torch.pipelines.profiles import POPULATION, load_profile
 from sbs_torch.pipelines.render import render
 from sbs_torch.pipelines.sources import listed_score
+from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
 HOP_MS = 5
+SEEDS = {"validation": 0, "test": 1000}
 # (ζ, Ω in rad/ms) of overshoot and of preparation, then vibrato extent in cents and rate in Hz.
 PAPER_VOICES = (
     ((0.570, 0.0363), (0.675, 0.0363), 83.0, 6.25),
@@ -43,7 +46,7 @@ def melodies(split: str) -> list[tuple[np.ndarray, np.ndarray]]:
     from music21 import corpus
 
     tunes = []
-    for chorale in corpus.chorales.Iterator(*((1, 16) if split == "test" else (21, 36))):
+    for chorale in corpus.chorales.Iterator(*((101, 116) if split == "test" else (1, 16))):
         notes = list(chorale.parts[0].flatten().notes)[:26]
         pitch, onset = np.array([(note.pitch.midi, note.offset) for note in notes], float).T
         changes = np.diff(pitch, prepend=0) != 0
@@ -123,7 +126,7 @@ def table1(options: Options) -> None:
         ),
     }
     for title, voices in (("The paper's voices", PAPER_VOICES), ("Other voices", OTHER_VOICES)):
-        rng, errors = np.random.default_rng(0), defaultdict(list)
+        rng, errors = np.random.default_rng(SEEDS[options.split]), defaultdict(list)
         for tune, voice, shift in product(tunes, voices, (-25, 0, 25)):
             f0, truth = synthesise(tune, voice, shift, rng), np.repeat(range(len(tune[0])), tune[1])
             errors["The prior's mean"].append(
@@ -147,30 +150,48 @@ def table1(options: Options) -> None:
             )
 
 
-def sight(options: Options) -> None:
-    """Amateur sight-singing, from F0 and a list of pitches."""
-    folder, rows, warned = options.folder("sight"), defaultdict(list), defaultdict(list)
-    names = options.names("sight", ".f0.csv", untrained=True)
-    scores = [read_melody(folder / f"{name}.score.csv") for name in names]
-    for label, aligner in (("`paper`", Aligner("paper")), ("Default", Aligner())):
-        for name, score, other in zip(names, scores, [*scores[1:], scores[0]], strict=True):
-            result = aligner(folder / f"{name}.f0.csv", score)
-            truth = read_columns(folder / f"{name}.sung.csv", ["onset"])["onset"]
-            rows[label].append(onset_share(result.notes["onset"], truth))
-            if label == "Default":
-                warned["Its own score"].append(not result.matches)
-                warned["Another take's"].append(
-                    not aligner(folder / f"{name}.f0.csv", other).matches
-                )
-    print_table([f"{len(names)} takes", "Onsets within 100 ms"], rows)
+def lyrics(options: Options) -> None:
+    """Songs with words, from their audio and score, and from F0 and a list of pitches."""
+    folder, rows, warned = options.folder("lyrics"), defaultdict(list), defaultdict(list)
+    songs = labelled_songs(folder, options.names("lyrics", ".opus"))
+    default, paper, tracker = Aligner(options.model), Aligner("paper"), Transcriber("bayes")
+    scores = [score for score, _ in songs.values()]
+    for (name, (score, truth)), other in zip(songs.items(), [*scores[1:], scores[0]], strict=True):
+        audio, pitches = folder / f"{name}.opus", listed_score(score.pitch)
+        track, result = tracker(audio).track, default(audio, score)
+        first, last = track.time[track.frequency > 0][[0, -1]]
+        assert score.onset is not None and score.duration is not None
+        written = np.interp(score.onset, [0, score.onset[-1] + score.duration[-1]], [first, last])
+        for label, onset in {
+            "Default, from audio and the score": result.notes["onset"],
+            "Default, from F0 and a list of pitches": default(track, pitches).notes["onset"],
+            "`paper`": paper(audio, score).notes["onset"],
+            "The written rhythm, stretched over the singing": written,
+        }.items():
+            rows[label].append([onset_share(onset, truth, limit) for limit in (0.05, 0.1)])
+        warned["Its own score"].append(not result.matches)
+        warned["Another song's"].append(not default(audio, other).matches)
+    print_table([f"{len(songs)} songs, onsets within", "50 ms", "100 ms"], rows)
     print_table(["Aligned to", "Share warned of"], warned)
+
+
+def sight(options: Options) -> None:
+    """Amateur sight-singing from F0 and a list of pitches. The default was tuned on all of it."""
+    folder, rows = options.folder("sight"), defaultdict(list)
+    names = sorted(path.name.removesuffix(".f0.csv") for path in folder.glob("*.f0.csv"))
+    for label, aligner in (("`paper`", Aligner("paper")), ("Default", Aligner(options.model))):
+        for name in names:
+            result = aligner(folder / f"{name}.f0.csv", read_melody(folder / f"{name}.score.csv"))
+            truth = read_columns(folder / f"{name}.sung.csv", ["onset"])["onset"]
+            rows[label].append([onset_share(result.notes["onset"], truth), not result.matches])
+    print_table([f"{len(names)} takes", "Onsets within 100 ms", "Share warned of"], rows)
 
 
 def expression(options: Options) -> None:
     """Vibrato on generated notes of 0.9 to 2 s, and a profile's values after rendering."""
-    rng, aligner = np.random.default_rng(0), Aligner()
+    rng, aligner = np.random.default_rng(SEEDS[options.split]), Aligner()
     errors: list[tuple[float, float]] = []
-    for seed in range(20):
+    for seed in range(SEEDS[options.split], SEEDS[options.split] + 20):
         tune, ends = 60 + rng.permutation(12), 0.3 + np.cumsum(rng.uniform(0.9, 2, 12))
         notes = Notes(np.append(0.3, ends[:-1]), ends, tune * 1.0, tune, np.ones(12))
         rate, cents = rng.uniform(4.5, 7, 12), rng.uniform(25, 110, 12)
@@ -185,7 +206,9 @@ def expression(options: Options) -> None:
     usual = load_profile(POPULATION)
     singer = replace(usual, _style=usual._style._replace(mean=np.array([*wanted.values()])))
     tune = np.concatenate([60 + rng.permutation(12) for _ in range(4)])
-    found = aligner(render(tune, singer, bpm=50), listed_score(tune)).notes
+    found = aligner(
+        render(tune, singer, bpm=50, seed=SEEDS[options.split]), listed_score(tune)
+    ).notes
     found["preparation"] = found["preparation_cents"] / abs(100 * np.diff(tune, prepend=np.nan))
     rows = {name: [[wanted[name], np.nanmedian(found[name])]] for name in wanted if name in found}
     print_table(["Rendered, then aligned", "Profile", "Median found"], rows)
@@ -218,4 +241,4 @@ def length(options: Options) -> None:
             print(pool.apply(timed, (song, times, model)), flush=True)
 
 
-TABLES = length, table1, sight, expression
+TABLES = length, lyrics, sight, table1, expression

@@ -18,13 +18,14 @@ from sbs_torch._measures import part_scores
 from sbs_torch._values import SAMPLE_RATE, hz_to_midi, midi_to_hz
 from sbs_torch.features._log_spectrum import log_spectrum
 from sbs_torch.io.audio.recordings import read_audio
-from sbs_torch.io.tables.kinds import read_parts
+from sbs_torch.io.scores.reading import read_score
+from sbs_torch.io.tables.kinds import read_parts, read_singers
 from sbs_torch.models.choir._decode import REST
 from sbs_torch.models.choir._parts import LOWEST
 from sbs_torch.pipelines.choir.separator import Separator
 from sbs_torch.pipelines.networks import load_model
-from sbs_torch.train.augment.ensembles import Bank
-from sbs_torch.train.augment.note_banks import instrument_bank
+from sbs_torch.train.augment.ensembles import Bank, Players, perform
+from sbs_torch.train.augment.note_banks import instrument_bank, recorded_bank
 
 VOICES = ("soprano", "alto", "tenor", "bass")
 FONT = Path("/usr/share/sounds/sf2/FluidR3_GM.sf2")
@@ -121,6 +122,35 @@ def accuracy(options: Options) -> None:
 
 
 @torch.no_grad()
+def new_voices(options: Options) -> None:
+    """Both models on Bach10's chorales, sung with notes cut from the amateurs of ``karaoke/``.
+
+    Neither model has met these tunes or voices. The performances are made as the default's training
+    material is, which favours it.
+    """
+    folder, rows = options.folder("karaoke"), defaultdict(list)
+    songs = {singer: name for name, singer in sorted(read_singers(folder).items())}
+    banks = [Bank(recorded_bank(folder / "voice" / f"{name}.opus", 0)) for name in songs.values()]
+    banks = sorted((b for b in banks if len(b.pitch) > 8), key=lambda b: -np.median(b.pitch))
+    sections = [[banks[i] for i in part] for part in np.array_split(np.arange(len(banks)), 4)]
+    players = Players(sections, sections, [[]], [])
+    rng = np.random.default_rng(int(options.split == "test"))
+    separators = {"Default": Separator(model=options.model), "`paper`": Separator(model="paper")}
+    for score in sorted(options.folder("follow").glob("bach10*.mid")) * 4:
+        audio, lines = perform(read_score(score), players, rng)
+        times = np.arange(0, len(audio) / SAMPLE_RATE, 0.01)
+        hz = np.zeros((len(times), 4))
+        for part, line in enumerate(lines):
+            for onset, offset, pitch in line:
+                hz[(times >= onset) & (times < offset), part] = midi_to_hz(pitch)
+        for label, separator in separators.items():
+            found = separator(audio, None, SAMPLE_RATE)
+            scores = part_scores(found.time, np.stack([*found.frequency.values()], 1), times, hz)
+            rows[label].append([*scores, scores.mean()])
+    print_table([f"{len(rows['Default'])} excerpts, {len(banks)} singers", *VOICES, "Mean"], rows)
+
+
+@torch.no_grad()
 def length(options: Options) -> None:
     """Time and memory on a long recording. Run it first or alone."""
     audio, separator = (
@@ -142,4 +172,4 @@ def length(options: Options) -> None:
         )
 
 
-TABLES = length, accuracy
+TABLES = length, accuracy, new_voices

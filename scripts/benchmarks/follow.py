@@ -1,7 +1,8 @@
 """Score following.
 
-Each recording is followed by a model that was trained without its group: the chorales, the Chopin
-or the Mozart. The three models are trained unless ``--keep`` holds them already.
+The test split is the bundled model on ``performances``. The validation split is ``follow/``, where
+each recording is followed by a model that was trained without its group: the chorales, the Chopin
+or the Mozart. Those three models are trained unless ``--keep`` holds them already.
 """
 
 import resource
@@ -10,7 +11,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ import numpy as np
 import torch
 from scipy.signal import resample_poly
 
+from benchmarks import performances
 from benchmarks.common import Options, print_table
 from sbs_torch._measures import following_scores
 from sbs_torch._values import SAMPLE_RATE
@@ -26,7 +28,7 @@ from sbs_torch.io.scores.reading import read_score
 from sbs_torch.io.tables.kinds import read_columns, read_parts, write_table
 from sbs_torch.pipelines.follow.follower import BatchFollower, Follower
 
-GROUPS = ("bach10", "Chopin", "Mozart")
+FOLDS = ("bach10", "Chopin", "Mozart")
 LIMITS = ["100 ms", "300 ms", "500 ms"]
 
 
@@ -38,32 +40,34 @@ class Take(NamedTuple):
 
 
 def groups(options: Options) -> Iterator[tuple[str, str, list[Take]]]:
-    for group in GROUPS:
-        model = options.keep / group / "model.safetensors"
+    """Each group's name, the model that follows it, and its takes."""
+    if options.split == "test":
+        yield "Played", options.model, takes_in(performances.played(options), "")
+        yield "Sung", options.model, takes_in(performances.sung(options), "")
+        return
+    for group in FOLDS:
+        model, data = options.keep / group / "model.safetensors", options.folder("follow")
         if not model.exists():
-            named = (
-                f"data.root={options.folder('follow')}",
-                f"output={model.parent}",
-                f"data.hold_out=['{group}*']",
-            )
+            named = f"data.root={data}", f"output={model.parent}", f"data.hold_out=['{group}*']"
             quiet = "trainer.enable_progress_bar=false", "+trainer.limit_val_batches=0"
-            subprocess.run(
-                [
-                    sys.executable,
-                    "-m",
-                    "sbs_torch",
-                    "train",
-                    "experiment=follower",
-                    *named,
-                    *quiet,
-                ],
-                check=True,
-            )
-        takes = []
-        for score in sorted((options.folder("follow")).glob(f"{group}*.mid")):
-            truth = read_columns(score.with_suffix(".truth.csv"), ["time", "quarter"])
-            takes.append(Take(score, read_audio(score.with_suffix(".flac"))[0], *truth.values()))
-        yield group, str(model), takes
+            train = sys.executable, "-m", "sbs_torch", "train", "experiment=follower"
+            subprocess.run([*train, *named, *quiet], check=True)
+        yield group, str(model), takes_in(data, group)
+
+
+def long_takes(options: Options) -> Iterator[tuple[str, list[Take]]]:
+    """The groups whose takes are long enough to pause or jump in."""
+    return ((model, takes) for group, model, takes in groups(options) if group != "Sung")
+
+
+def takes_in(folder: Path, prefix: str) -> list[Take]:
+    takes = []
+    for score in sorted(folder.glob(f"{prefix}*.mid")):
+        truth = read_columns(score.with_suffix(".truth.csv"), ["time", "quarter"])
+        audio, rate = read_audio(score.with_suffix(".flac"))
+        audio = resample_poly(audio, SAMPLE_RATE, rate).astype(np.float32)
+        takes.append(Take(score, audio, *truth.values()))
+    return takes
 
 
 def follow(takes: list[Take], model: str) -> list[np.ndarray]:
@@ -79,36 +83,31 @@ def follow(takes: list[Take], model: str) -> list[np.ndarray]:
 
 
 def onsets(options: Options) -> None:
+    """The default model, and any peer whose results are in ``peer-NAME`` under ``--keep``."""
     rows = defaultdict(list)
     for group, model, takes in groups(options):
-        for take, (times, quarter) in zip(takes, follow(takes, model), strict=True):
-            for label in ("All", "Chorales" if group == "bach10" else "Piano"):
-                rows[label].append(following_scores(times, quarter, take.time, take.quarter))
-    print_table(["Default, onsets within", *LIMITS], rows)
+        paths = {"default": follow(takes, model)}
+        for peer in sorted(options.keep.glob("peer-*")):
+            files = (peer / f"{take.score.stem}.follow.csv" for take in takes)
+            paths[peer.name] = [np.loadtxt(f, delimiter=",", skiprows=1, ndmin=2).T for f in files]
+        for label, found in paths.items():
+            for take, (times, quarter) in zip(takes, found, strict=True):
+                scores = following_scores(times, quarter, take.time, take.quarter)
+                rows[f"{group} ({len(takes)}), {label}"].append(scores)
+    print_table(["Onsets within", *LIMITS], rows)
 
 
 def paper(options: Options) -> None:
+    """The published follower, also by its own measure: the share of the time that it is near."""
     rows = defaultdict(list)
-    for model in ("paper-static", "paper"):
-        for _, _, takes in groups(options):
-            for take, (times, quarter) in zip(takes, follow(takes, model), strict=True):
-                near = abs(np.interp(quarter, take.quarter, take.time) - times) <= 0.5
-                shares = [
-                    near[(times <= min(limit, take.time[-1]))].mean() for limit in (30, 60, np.inf)
-                ]
-                rows[f"`{model}`"].append(
-                    [*shares, *following_scores(times, quarter, take.time, take.quarter)]
-                )
-    print_table(
-        [
-            "Time within 500 ms",
-            "First 30 s",
-            "First 60 s",
-            "All",
-            *(f"Onsets, {x}" for x in LIMITS),
-        ],
-        rows,
-    )
+    for (group, _, takes), model in product(groups(options), ("paper-static", "paper")):
+        for take, (times, quarter) in zip(takes, follow(takes, model), strict=True):
+            near = abs(np.interp(quarter, take.quarter, take.time) - times) <= 0.5
+            shares = [near[times <= min(limit, take.time[-1])].mean() for limit in (30, 60, np.inf)]
+            scores = following_scores(times, quarter, take.time, take.quarter)
+            rows[f"{group}, `{model}`"].append([*shares, *scores])
+    spans = "First 30 s", "First 60 s", "All"
+    print_table(["Time within 500 ms", *spans, *(f"Onsets, {x}" for x in LIMITS)], rows)
 
 
 def resampled(take: Take, up: int, down: int) -> Take:
@@ -136,6 +135,7 @@ def rewritten(take: Take, folder: Path, slower: float, wrong: float) -> Take:
 
 
 def hardships(options: Options) -> None:
+    """Noise, pauses, mistuning, other tempos and wrong notes, on the instrumental takes."""
     changes: dict[str, Callable[[Take], Take]] = {
         "8 s of room noise first": lambda take: with_silence(take, 0, 8),
         "A pause of 6 s": lambda take: with_silence(take, len(take.time) // 2, 6),
@@ -147,7 +147,7 @@ def hardships(options: Options) -> None:
         "A fifth of the notes wrong": lambda take: rewritten(take, options.keep, 1, 0.2),
     }
     rows = defaultdict(list)
-    for _, model, takes in groups(options):
+    for model, takes in long_takes(options):
         for label, change in changes.items():
             changed = [change(take) for take in takes]
             for take, path in zip(changed, follow(changed, model), strict=True):
@@ -179,10 +179,10 @@ def choir(options: Options) -> list[float]:
 def jumps(options: Options) -> None:
     """Back on track is within 0.3 s of the right note for 90% of the time from 5 to 7 s after."""
     rows, rng = defaultdict(list), np.random.default_rng(0)
-    for group, model, takes in groups(options):
+    for model, takes in long_takes(options):
         trials, expected = [], []
         for take in takes:
-            eight = 8 * {"bach10": 4, "Chopin": 2, "Mozart": 3}[group]
+            eight = 8 * float(np.median(np.diff(read_score(take.score).bars[:, 0])))
             last = np.interp(take.time[-1] - 7, take.time, take.quarter) - eight
             for label in ("Skip", "Repeat", "Start") * 2 if last > 1 else ():
                 start = take.quarter[np.searchsorted(take.quarter, rng.uniform(0, last))]
