@@ -1,0 +1,193 @@
+"""Makes the pictures in docs/pictures: python scripts/pictures.py [NAME...]
+
+Each is what a command draws for an input that the project's own synthesiser sings, since the
+recordings of the benchmarks may not be passed on. A function here leaves its picture in the working
+folder, which is a scratch one, and returns its name.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Sequence
+from contextlib import chdir
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from sbs_torch import Notes, cli
+from sbs_torch._values import HOP, SAMPLE_RATE
+from sbs_torch.io.audio.recordings import write_audio
+from sbs_torch.io.scores.reading import read_score
+from sbs_torch.io.tables.kinds import write_notes, write_table
+from sbs_torch.models._contour import Expression, render_contour
+from sbs_torch.models._voice import sing, sing_notes
+
+FOLDER = Path(__file__).resolve().parents[1] / "docs" / "pictures"
+WIDTH = 1100  # pixels
+# "Amazing Grace" (traditional): each note's pitch and its length in beats.
+GRACE = (
+    *((62, 1), (67, 2), (71, 0.5), (67, 0.5), (71, 2), (69, 1), (67, 2), (64, 1), (62, 2)),
+    *((62, 1), (67, 2), (71, 0.5), (67, 0.5), (71, 2), (69, 1), (74, 5)),
+    *((71, 1), (74, 1.5), (71, 0.5), (74, 0.5), (71, 0.5), (67, 2), (62, 1), (64, 1.5), (67, 0.5)),
+    *((67, 0.5), (64, 0.5), (62, 2), (62, 1), (67, 2), (71, 0.5), (67, 0.5), (71, 2), (69, 1)),
+    (67, 3),
+)
+
+
+def sbs(command: str) -> None:
+    try:
+        cli.main(command.split())
+    except SystemExit as stop:
+        if stop.code:
+            raise
+
+
+def notes_of(tune: Sequence[tuple[float, float]], beat: float | np.ndarray) -> Notes:
+    """Joined notes from 0.5 s on. ``beat`` is in seconds, for all the notes or for each."""
+    pitch, length = np.array(tune, float).T
+    edges = 0.5 + np.append(0, np.cumsum(length * beat))
+    return Notes(edges[:-1], edges[1:], pitch, pitch.round().astype(int), np.ones(len(pitch)))
+
+
+def voice(notes: Notes, style: Expression, seed: int) -> np.ndarray:
+    generator, frames = torch.Generator().manual_seed(seed), round(notes.offset[-1] / HOP) + 40
+    contour = render_contour(notes, style, generator=generator, frames=frames)
+    return sing(contour, torch.as_tensor(notes.onset), generator).numpy()
+
+
+def random_tune(rng: np.random.Generator, widest: int, count: int) -> list[tuple[float, float]]:
+    scale, degrees = np.array([55, 57, 59, 60, 62, 64, 65, 67, 69, 71, 72]), [5]
+    while len(degrees) < count:
+        move = int(rng.integers(1, widest + 1) * rng.choice([-1, 1]))
+        degrees += [degrees[-1] + move] if 0 <= degrees[-1] + move < len(scale) else []
+    return list(zip(scale[degrees], rng.choice([0.5, 1, 1, 2], count), strict=True))
+
+
+def transcribe() -> str:
+    sbs("demo -o .")
+    return "demo.png"
+
+
+def intended() -> str:
+    """A singer who sinks by a semitone and a half, and misses each note by some 20 cents."""
+    notes = notes_of(GRACE, 0.4)
+    astray = np.linspace(0, -1.5, len(notes)) + np.random.default_rng(0).normal(0, 0.2, len(notes))
+    write_notes(Path("grace.notes.csv"), replace(notes, pitch=notes.pitch + astray))
+    sbs("intended grace.notes.csv -o . --plot")
+    return "grace.intended.png"
+
+
+def align() -> str:
+    """Sung a tone under the score, with the long notes sagging."""
+    score = notes_of(GRACE[:16], 0.6)
+    write_notes(Path("grace.score.csv"), score)
+    flat = -35.0 * (score.offset - score.onset > 1) + 10
+    style = Expression(zeta=0.5, shift_cents=flat, vibrato_cents=45, scoop_cents=120)
+    audio = voice(replace(score, pitch=score.pitch - 2), style, 1)
+    write_audio(Path("grace.wav"), audio, SAMPLE_RATE)
+    sbs("align grace.wav -o . --plot")
+    return "grace.aligned.png"
+
+
+def choir(model: str = "default") -> str:
+    """Eight voices in the first two lines of a chorale that the model was not trained on."""
+    spec = find_spec("music21")
+    assert spec is not None and spec.origin is not None
+    score = read_score(Path(spec.origin).parent / "corpus" / "bach" / "bwv255.mxl")
+    assert score.onset is not None and score.duration is not None
+    voices = []
+    for singer in range(8):
+        mine = (score.part == singer % 4) & (score.onset < 16)
+        tune = list(zip(score.pitch[mine], score.duration[mine], strict=True))
+        voices.append(sing_notes(notes_of(tune, 0.9), torch.Generator().manual_seed(singer)))
+    mix = sum(one[: min(map(len, voices))] / one.std() for one in voices)
+    write_audio(Path("chorale.wav"), np.asarray(mix), SAMPLE_RATE)
+    sbs(f"choir chorale.wav -o . --plot --model {model}")
+    return "chorale.parts.png"
+
+
+def choir_paper() -> str:
+    return choir("paper")
+
+
+def follow() -> str:
+    """A singer who holds the high note for too long, and slows down at the end."""
+    write_notes(Path("grace.score.csv"), notes_of(GRACE, 0.5))
+    beat = np.interp(range(len(GRACE)), [0, 24, len(GRACE)], [0.55, 0.55, 0.85])
+    beat[15] *= 1.8
+    write_audio(Path("grace.wav"), voice(notes_of(GRACE, beat), Expression(), 1), SAMPLE_RATE)
+    sbs("follow grace.wav -o . --plot")
+    return "grace.follow.png"
+
+
+def singers() -> str:
+    """Ana is flat, late and stepwise. Ben is higher and earlier, and leaps more."""
+    rng = np.random.default_rng(0)
+    for name, cents, late, widest, vibrato in (
+        ("Ana", -25, 0.04, 1, 15),
+        ("Ben", 10, -0.02, 4, 60),
+    ):
+        for take in range(4):
+            notes, stem = notes_of(random_tune(rng, widest, 40), 0.5), f"{name}/take{take}"
+            timed = replace(notes, onset=notes.onset + late, offset=notes.offset + late)
+            style = Expression(shift_cents=rng.normal(cents, 12, 40), vibrato_cents=vibrato)
+            write_audio(Path(f"{stem}.wav"), voice(timed, style, take), SAMPLE_RATE)
+            write_notes(Path(f"{stem}.notes.csv"), notes)
+            write_table(Path(f"{stem}.beats.csv"), {"time": np.arange(0.5, notes.offset[-1], 0.5)})
+        sbs(f"adapt {name} -o {name}.json")
+    sbs("profile Ana.json Ben.json --plot profiles.png")
+    return "profiles.png"
+
+
+def training() -> str:
+    """What TensorBoard is given in a short run on 16 synthesised takes."""
+    rng = np.random.default_rng(0)
+    for take in range(16):
+        notes = notes_of(random_tune(rng, 3, 20), 0.4)
+        audio = sing_notes(notes, torch.Generator().manual_seed(take)).numpy()
+        write_audio(Path(f"data/solo/{take}.wav"), audio, SAMPLE_RATE)
+        write_notes(Path(f"data/solo/{take}.notes.csv"), notes)
+    short = "model.width=16 data.copies=0 data.budget=1500 data.steps_per_epoch=15"
+    quiet = "trainer.max_epochs=8 trainer.log_every_n_steps=2 trainer.enable_progress_bar=false"
+    sbs(f"train experiment=free_time data.root=data output=run {short} {quiet}")
+    log, figure = (
+        EventAccumulator("run/tensorboard").Reload(),
+        Figure((11, 3), layout="constrained"),
+    )
+    tags = ["loss/chain"], ["validation/COn", "validation/COnP", "validation/COnPOff"]
+    for axes, group in zip(figure.subplots(1, 2), tags, strict=True):
+        for tag in group:
+            axes.plot(*zip(*((x.step, x.value) for x in log.Scalars(tag)), strict=True), label=tag)
+        axes.set_xlabel("step")
+        axes.legend()
+    figure.savefig("training.png")
+    return "training.png"
+
+
+PICTURES = transcribe, intended, align, choir, choir_paper, follow, singers, training
+
+
+def main() -> None:
+    makers = {maker.__name__: maker for maker in PICTURES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(makers)}; all if omitted")
+    names = parser.parse_args().names or list(makers)
+    if unknown := set(names) - makers.keys():
+        parser.error(f"there is no picture {min(unknown)!r}")
+    FOLDER.mkdir(exist_ok=True)
+    for name in names:
+        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+            picture = Image.open(makers[name]()).convert("RGB")
+        picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
+        picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(
+            FOLDER / f"{name}.png", optimize=True
+        )
+
+
+if __name__ == "__main__":
+    main()
