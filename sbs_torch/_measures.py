@@ -31,6 +31,16 @@ def note_scores(estimate: Notes, reference: Notes) -> NoteScores:
     )
 
 
+def melody_scores(estimate: PitchTrack, reference: PitchTrack) -> tuple[float, float]:
+    """``mir_eval``'s raw pitch accuracy and overall accuracy. An unvoiced frame has no pitch."""
+    from mir_eval import melody
+
+    frames = melody.to_cent_voicing(
+        reference.time, reference.frequency, estimate.time, estimate.frequency
+    )
+    return float(melody.raw_pitch_accuracy(*frames)), float(melody.overall_accuracy(*frames))
+
+
 def concordance(estimate: Notes, reference: Notes, track: PitchTrack) -> float:
     """Among voiced frames inside a reference note, the share where the estimate's ``midi`` agrees.
 
@@ -39,6 +49,21 @@ def concordance(estimate: Notes, reference: Notes, track: PitchTrack) -> float:
     truth, guess = (_midi_per_frame(notes, track.time) for notes in (reference, estimate))
     counted = (track.frequency > 0) & (truth >= 0)
     return float(np.mean(guess[counted] == truth[counted])) if counted.any() else float("nan")
+
+
+def chart_scores(estimate: Notes, chart: Notes) -> tuple[float, float]:
+    """Against a karaoke chart, which is moved 40 ms later because charts are set early.
+
+    The share of the chart's time in which ``midi`` has its pitch class, and the share of the
+    estimate's time that is within 0.3 s of a charted note.
+    """
+    time = np.arange(0, max(chart.offset.max(), estimate.offset.max(initial=0)) + 1, 0.01)
+    truth, guess = _midi_per_frame(chart, time - 0.04), _midi_per_frame(estimate, time)
+    right = (guess >= 0) & ((guess - truth) % 12 == 0)
+    near = np.convolve(truth >= 0, np.ones(61), "same") > 0
+    return float(right[truth >= 0].mean()), float(
+        near[guess >= 0].sum() / max((guess >= 0).sum(), 1)
+    )
 
 
 def interval_accuracy(estimate: np.ndarray, reference: np.ndarray) -> float:

@@ -74,11 +74,14 @@ class NetworkTask(Task):
         """Make dropout a function of the step, so that a resumed run draws the same."""
         torch.manual_seed(hash((self._seed, self.global_step, self.global_rank)))
 
-    def configure_optimizers(self) -> Any:
+    def make_optimizer(self, learning_rate: float, weight_decay: float) -> torch.optim.Optimizer:
         filters = [p for p in self.parameters() if p.ndim > 2]
         tables = [p for p in self.parameters() if p.ndim <= 2]
-        groups: Any = [{"params": filters, "weight_decay": self._weight_decay}, {"params": tables}]
-        optimizer = torch.optim.AdamW(groups, self._learning_rate, (0.9, 0.98), weight_decay=0)
+        groups: Any = [{"params": filters, "weight_decay": weight_decay}, {"params": tables}]
+        return torch.optim.AdamW(groups, learning_rate, (0.9, 0.98), weight_decay=0)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self.make_optimizer(self._learning_rate, self._weight_decay)
         steps = max(self.trainer.estimated_stepping_batches, 1)
 
         def rate(step: int) -> float:

@@ -9,7 +9,7 @@ import typer
 
 from sbs_torch._values import InputError
 from sbs_torch.cli.console import print_line, print_warning, show_progress
-from sbs_torch.cli.options import Debug, Device, Seed, Tracker
+from sbs_torch.cli.options import Accompaniment, Debug, Device, Seed, Tracker
 from sbs_torch.io.files import AUDIO_SUFFIXES, Recording, find_inputs, table_suffixes
 from sbs_torch.io.profiles import check_replaceable
 from sbs_torch.pipelines.runner.job import Summary, count
@@ -41,6 +41,7 @@ def adapt(
             help="The population: default, bayes (untrained), or a population.json.",
         ),
     ] = "default",
+    accompaniment: Accompaniment = "auto",
     tracker: Tracker = None,
     device: Device = "cpu",
     seed: Seed = 0,
@@ -60,7 +61,7 @@ def adapt(
     from sbs_torch.pipelines.adapt import Adapter
     from sbs_torch.pipelines.profiles import save_profile
 
-    adapter = Adapter(model, tracker.value if tracker else None, device, seed)
+    adapter = Adapter(model, tracker.value if tracker else None, device, seed, accompaniment)
     hearings: list[Hearing] = []
 
     def hear(recording: Recording) -> Success:
@@ -91,4 +92,5 @@ def _summary(hearing: Hearing) -> Summary:
     sources = [f"{role} from {file.name}" if file else f"no {role}" for role, file in used.items()]
     unused = f"{hearing.score}: is not used, as the take does not follow it"
     warnings = [unused] if hearing.score and not hearing.passages else []
-    return Summary(f"{count(hearing.notes, 'note')} ({', '.join(sources)})", warnings)
+    heard = f", {hearing.remark}" if hearing.remark else ""
+    return Summary(f"{count(hearing.notes, 'note')} ({', '.join(sources)}){heard}", warnings)

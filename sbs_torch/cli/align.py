@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from sbs_torch.cli.options import (
+    Accompaniment,
     Debug,
     Device,
     Output,
@@ -26,8 +27,9 @@ def align(
     score: ScoreFile = None,
     part: Part = None,
     plot: Plot = False,
+    accompaniment: Accompaniment = "auto",
     model: Annotated[
-        str, typer.Option(metavar="NAME|PATH", help="default, paper, or a free-time model file.")
+        str, typer.Option(metavar="NAME|PATH", help="default, paper, or the file of a note model.")
     ] = "default",
     shared: Annotated[
         bool, typer.Option("--shared", help="With paper: one zeta, omega and shift for all notes.")
@@ -52,6 +54,6 @@ def align(
     from sbs_torch.pipelines.align.aligner import Aligner
     from sbs_torch.pipelines.align.job import AlignJob
 
-    aligner = Aligner(model, tracker.value if tracker else None, device, shared)
+    aligner = Aligner(model, tracker.value if tracker else None, device, shared, accompaniment)
     job = AlignJob(aligner, score, part, plot)
     run_job(job, recordings, output, Pace(workers, batch_seconds, shard), debug)

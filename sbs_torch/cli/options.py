@@ -30,7 +30,11 @@ Model = Annotated[
 ]
 Tracker = Annotated[
     TrackerName | None,
-    typer.Option("--tracker", help="Pitch tracker for audio; the model's own unless given."),
+    typer.Option("--tracker", help="Pitch tracker for a voice alone, in place of the model's own."),
+]
+Accompaniment = Annotated[
+    Literal["auto", "yes", "no"],
+    typer.Option("--accompaniment", help="Whether the voice is in a mixture; auto hears that."),
 ]
 Device = Annotated[
     str,
@@ -77,7 +81,8 @@ Formats = Annotated[
     typer.Option(
         "--format",
         metavar="FORMAT,...",
-        help="musicxml (with beats), textgrid, audacity, jams; csv and midi are always written.",
+        help="musicxml (with beats), textgrid, audacity, jams, f0 (of one voice); "
+        "csv and midi are always written.",
     ),
 ]
 Plot = Annotated[bool, typer.Option("--plot", help="Also draw each result as a PNG.")]
@@ -92,11 +97,13 @@ def split_score(inputs: list[Path], score: Path | None) -> tuple[list[Path], Pat
     return inputs, score
 
 
-def parse_formats(values: list[str] | None, plot: bool) -> set[str]:
+def parse_formats(values: list[str] | None, plot: bool, *own: str) -> set[str]:
+    """``own`` are the formats that only this command writes."""
+    known = (*_FORMATS, *own)
     formats = {name.strip().lower() for value in values or [] for name in value.split(",")}
-    if unknown := formats.difference(_FORMATS):
+    if unknown := formats.difference(known):
         raise typer.BadParameter(
-            f"{min(unknown)!r} is not one of {', '.join(_FORMATS)}", param_hint="--format"
+            f"{min(unknown)!r} is not one of {', '.join(known)}", param_hint="--format"
         )
     return formats | ({"plot"} if plot else set())
 

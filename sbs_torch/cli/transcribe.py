@@ -1,6 +1,11 @@
 """``sbs transcribe``"""
 
+from typing import Annotated
+
+import typer
+
 from sbs_torch.cli.options import (
+    Accompaniment,
     BeatSource,
     Bpm,
     Debug,
@@ -27,6 +32,10 @@ def transcribe(
     bpm: Bpm = None,
     formats: Formats = None,
     plot: Plot = False,
+    pitch_bends: Annotated[
+        bool, typer.Option("--pitch-bends", help="Bend each MIDI note along the F0 as it was sung.")
+    ] = False,
+    accompaniment: Accompaniment = "auto",
     model: Model = "default",
     singer: Singer = None,
     tracker: Tracker = None,
@@ -37,7 +46,7 @@ def transcribe(
     shard: Shard = None,
     debug: Debug = False,
 ) -> None:
-    """Transcribe one unaccompanied voice into X.notes.csv and X.mid.
+    """Transcribe one singer, alone or in a song, into X.notes.csv and X.mid.
 
     Repeat a command to resume it: finished recordings are passed over.
 
@@ -45,13 +54,15 @@ def transcribe(
 
     Example: sbs transcribe song.m4a -o out --bpm 96 --format musicxml
     """
-    extras, grid = parse_formats(formats, plot), parse_grid(beats, bpm)
+    extras, grid = parse_formats(formats, plot, "f0"), parse_grid(beats, bpm)
     recordings = find_inputs(inputs, AUDIO_SUFFIXES, table_suffixes("f0"))
 
     from sbs_torch.pipelines.grids import GridChoice
     from sbs_torch.pipelines.transcribe.job import TranscribeJob
     from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
-    transcriber = Transcriber(model, tracker.value if tracker else None, device, seed, singer)
-    job = TranscribeJob(transcriber, GridChoice(grid, bpm), extras)
+    transcriber = Transcriber(
+        model, tracker.value if tracker else None, device, seed, singer, accompaniment
+    )
+    job = TranscribeJob(transcriber, GridChoice(grid, bpm), extras, pitch_bends)
     run_job(job, recordings, output, Pace(workers, batch_seconds, shard), debug)

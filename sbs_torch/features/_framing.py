@@ -50,7 +50,7 @@ def frame_power(waveform: Tensor, lengths: Tensor) -> Tensor:
         frames = samples.unfold(1, _POWER_WINDOW, HOP_SAMPLES)
         frames = frames - (frames * window).sum(-1, keepdim=True)
         parts.append((frames.square() * window).sum(-1))
-    return (10 * torch.cat(parts, 1).log10()).clamp_min(SILENCE_DB)
+    return (10 * torch.cat(parts, 1).clamp_min(1e-20).log10()).clamp_min(SILENCE_DB)
 
 
 def neighbours(values: Tensor, reach: int, fill: float) -> Tensor:

@@ -35,14 +35,15 @@ def resample_blocks(blocks: Iterator[tuple[np.ndarray, int]]) -> Tensor:
     """``resample`` of a file's blocks, without ever holding it whole at its own rate."""
     first, rate = next(blocks)
     chunks = chain([first], (block for block, _ in blocks))
-    if rate == SAMPLE_RATE or not len(first):
-        return torch.from_numpy(np.concatenate(list(chunks)))
+    if rate == SAMPLE_RATE or not first.shape[-1]:
+        return torch.from_numpy(np.concatenate(list(chunks), -1))
     down, up, step, margin = _plan(rate)
     return torch.cat(
         [
-            _resampled(torch.from_numpy(run), before, len(run) if last else step, down, up)
+            _resampled(torch.from_numpy(run), before, run.shape[-1] if last else step, down, up)
             for run, before, last in with_margins(chunks, step, margin)
-        ]
+        ],
+        -1,
     )
 
 

@@ -30,7 +30,7 @@ def sound_features(waveform: Tensor, lengths: Tensor, frames: PitchFrames) -> Te
     assert power is not None and noise is not None
     loudest = running_max(power, _LEVEL_REACH).clamp_min(SILENCE_DB + 40)
     window = torch.hann_window(_WINDOW, device=waveform.device)
-    filters = _mel_filters(waveform.device) / window.sum().square()
+    filters = mel_filters(_WINDOW, waveform.device) / window.sum().square()
     features = power.new_ones(*power.shape, CHANNELS)
     for block in frame_blocks(waveform):
         samples = samples_under(waveform, lengths, block, _WINDOW).unfold(1, _WINDOW, HOP_SAMPLES)
@@ -45,8 +45,8 @@ def sound_features(waveform: Tensor, lengths: Tensor, frames: PitchFrames) -> Te
     return features
 
 
-def _mel_filters(device: torch.device) -> Tensor:
-    """[bins, BANDS] triangles from 40 to 7600 Hz."""
-    mel = (torch.fft.rfftfreq(_WINDOW, 1 / SAMPLE_RATE, device=device) / 700).log1p()
+def mel_filters(size: int, device: torch.device) -> Tensor:
+    """[bins, BANDS] triangles from 40 to 7600 Hz, for an FFT of ``size``."""
+    mel = (torch.fft.rfftfreq(size, 1 / SAMPLE_RATE, device=device) / 700).log1p()
     edges = torch.linspace(0.0556, 2.473, BANDS + 2, device=device)
     return (1 - (mel[:, None] - edges[1:-1]).abs() / (edges[1] - edges[0])).clamp_min(0)

@@ -61,18 +61,19 @@ def at_analysis_rate(blocks: Iterable[tuple[np.ndarray, int]]) -> Iterator[np.nd
 def with_margins(
     chunks: Iterable[np.ndarray], size: int, margin: int
 ) -> Iterator[tuple[np.ndarray, int, bool]]:
-    """Runs of ``size`` samples with up to ``margin`` more at each side.
+    """Runs of ``size`` samples [..., N] with up to ``margin`` more at each side.
 
     Each comes with the length of its first margin, and whether it is the last, which runs to the
     end.
     """
-    waiting, count, before = [np.zeros(0, np.float32)], 0, 0
+    waiting: list[np.ndarray] = []
+    count = before = 0
     for chunk in chunks:
         waiting.append(chunk)
-        count += len(chunk)
+        count += chunk.shape[-1]
         while count > before + size + margin:
-            samples = np.concatenate(waiting) if len(waiting) > 1 else waiting[0]
-            yield samples[: before + size + margin], before, False
-            waiting, before = [samples[before + size - margin :]], margin
-            count = len(waiting[0])
-    yield np.concatenate(waiting), before, True
+            samples = np.concatenate(waiting, -1) if len(waiting) > 1 else waiting[0]
+            yield samples[..., : before + size + margin], before, False
+            waiting, before = [samples[..., before + size - margin :]], margin
+            count = waiting[0].shape[-1]
+    yield np.concatenate(waiting or [np.zeros(0, np.float32)], -1), before, True

@@ -40,7 +40,7 @@ class PitchTracker(nn.Module, ABC):
         There are ``N // 160 + 1`` frames. Those past an item's end are unvoiced and silent. A
         frame 40 dB below the loudest within five seconds is unvoiced too.
         """
-        lengths = _checked_lengths(waveform, lengths)
+        lengths = checked_lengths(waveform, lengths)
         if waveform.shape[1] == 0:
             waveform = waveform.new_zeros(len(waveform), 1)
         frequency, aperiodicity = self.estimate(waveform, lengths)
@@ -57,7 +57,7 @@ class PitchTracker(nn.Module, ABC):
         )
 
 
-def _checked_lengths(waveform: Tensor, lengths: Tensor | None) -> Tensor:
+def checked_lengths(waveform: Tensor, lengths: Tensor | None) -> Tensor:
     if waveform.ndim != 2 or len(waveform) == 0:
         raise ValueError(f"waveform must be [batch, samples], not {list(waveform.shape)}")
     if not waveform.is_floating_point():

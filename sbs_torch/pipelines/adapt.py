@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from sbs_torch._values import InputError, Notes, PitchTrack
-from sbs_torch.features._choice import make_tracker
 from sbs_torch.io.files import AUDIO_SUFFIXES, companion, find_inputs, table_suffixes
 from sbs_torch.io.output_folder import is_own_output
 from sbs_torch.io.scores.reading import find_score, read_melody
@@ -23,9 +22,10 @@ from sbs_torch.models.singer._sampler import Sampler
 from sbs_torch.models.singer._style import take_traits
 from sbs_torch.models.singer._takes import FreeTake, GridTake, sung_pitches
 from sbs_torch.models.singer._traits import first_guess
+from sbs_torch.pipelines.hearing import Accompaniment
 from sbs_torch.pipelines.networks import model_file
 from sbs_torch.pipelines.profiles import POPULATION, load_profile
-from sbs_torch.pipelines.sources import open_device, pitch_frames, read_source
+from sbs_torch.pipelines.sources import open_device, read_source
 from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
 _SWEEPS, _BURN_IN = 16, 8
@@ -40,6 +40,7 @@ class Hearing(NamedTuple):
     beats: Path | None
     score: Path | None  # found, even if no passage matched it
     traits: np.ndarray  # of its expression
+    remark: str  # what was heard
 
 
 class Adapter:
@@ -51,6 +52,7 @@ class Adapter:
         tracker: str | None = None,
         device: str | torch.device = "cpu",
         seed: int = 0,
+        accompaniment: Accompaniment = "auto",
     ) -> None:
         self._device, self._seed = open_device(device), seed
         if model == "bayes":
@@ -61,21 +63,18 @@ class Adapter:
             if base.heard.takes:
                 raise InputError(f"{model}: is one singer's profile, not a population.json")
         self._base = base
-        self._tracker = make_tracker(tracker).to(self._device)
         name = "bayes" if model == "bayes" else "default"
-        self._transcriber = Transcriber(name, tracker, self._device, seed)
+        self._transcriber = Transcriber(name, tracker, self._device, seed, None, accompaniment)
 
     def hear(self, path: Path) -> Hearing:
         beats_file = companion(path, *table_suffixes("beats"))
         beats = read_beats(beats_file) if beats_file else None
         if timed := _timed_score(path):
             score, notes = timed
-            signal = read_source(path, None, self._device)
-            frequency = pitch_frames(signal, self._tracker, self._device).frequency
-            track = PitchTrack(frequency.cpu().double().numpy())
+            heard = self._transcriber.ear.hear([read_source(path, None, self._device)])[0]
         else:
-            result = self._transcriber(path, beats)
-            notes, track = result.notes, result.track
+            notes, _, heard = self._transcriber(path, beats)
+        track = heard.track
         if not len(notes) or not track.frequency.any():
             raise InputError(f"{path}: no singing was found")
         found, passages = (
@@ -86,7 +85,8 @@ class Adapter:
             take = FreeTake.make(track, notes, self._device)
         else:
             take = GridTake.make(track, beats, notes).to(self._device)
-        return Hearing(take, len(notes), passages, beats_file, found, take_traits(track, notes))
+        traits = take_traits(track, notes)
+        return Hearing(take, len(notes), passages, beats_file, found, traits, heard.remark)
 
     def fit(self, hearings: Sequence[Hearing], name: str) -> Profile:
         if not hearings:
@@ -126,6 +126,7 @@ def adapt(
     recordings: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     name: str = "singer",
+    accompaniment: Accompaniment = "auto",
     model: str | os.PathLike[str] = "default",
     tracker: str | None = None,
     device: str | torch.device = "cpu",
@@ -136,6 +137,7 @@ def adapt(
     Args:
         recordings: audio files, F0 tables or their folders. Beats and scores beside them are used.
         name: the singer's, for display.
+        accompaniment: "yes" or "no" for whether the voice is in a mixture, or "auto" to hear that.
         model: "default", "bayes" for untrained priors, or a ``population.json``.
         tracker: "yin" or "swift".
         device: a torch device.
@@ -146,7 +148,7 @@ def adapt(
     """
     paths = [recordings] if isinstance(recordings, str | os.PathLike) else recordings
     found = find_inputs(map(Path, paths), AUDIO_SUFFIXES, table_suffixes("f0"))
-    adapter = Adapter(model, tracker, device, seed)
+    adapter = Adapter(model, tracker, device, seed, accompaniment)
     return adapter.fit([adapter.hear(recording.path) for recording in found], name)
 
 

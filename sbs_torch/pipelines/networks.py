@@ -14,9 +14,11 @@ from sbs_torch.models.beat_segmental import GridNetwork
 from sbs_torch.models.choir import ChoirNetwork
 from sbs_torch.models.follower import FollowerModel
 from sbs_torch.models.free_time import FreeTimeNetwork
+from sbs_torch.models.melody.network import MelodyNetwork
 
 _KINDS: dict[str, Any] = {
     "free_time": FreeTimeNetwork,
+    "melody": MelodyNetwork,
     "grid": GridNetwork,
     "choir": ChoirNetwork,
     "follower": FollowerModel,
@@ -28,8 +30,8 @@ def load_model(source: str | os.PathLike[str]) -> nn.Module:
     """A trained network in evaluation mode, on the CPU.
 
     Args:
-        source: a file that ``sbs train`` wrote, or a bundled model: "free_time", "grid", "choir" or
-            "follower".
+        source: a file that ``sbs train`` wrote, or a bundled model: "melody", "free_time", "grid",
+            "choir" or "follower".
 
     Raises:
         InputError: the file is missing, damaged or from a newer release.
@@ -65,11 +67,17 @@ def model_file(model: str | os.PathLike[str], *names: str) -> Path:
 def networks_of_kinds(
     model: str | os.PathLike[str], kinds: Sequence[str], *names: str
 ) -> list[Any]:
-    """The bundled network of each kind. A model file takes the place of the one of its kind."""
+    """The bundled network of each kind. A model file takes the place of the one of its kind.
+
+    "a|b" stands for the bundled a, whose place a file of either kind takes.
+    """
     own = None if model == "default" else load_model(model_file(model, *names))
-    if own is not None and not isinstance(own, tuple(_KINDS[kind] for kind in kinds)):
-        raise InputError(f"{model}: is not a model of the experiment {' or '.join(kinds)}")
-    return [own if isinstance(own, _KINDS[kind]) else load_model(kind) for kind in kinds]
+    places = [kind.split("|") for kind in kinds]
+    fits = [any(isinstance(own, _KINDS[kind]) for kind in place) for place in places]
+    if own is not None and not any(fits):
+        wanted = " or ".join(kind for place in places for kind in place)
+        raise InputError(f"{model}: is not a model of the experiment {wanted}")
+    return [own if fit else load_model(place[0]) for place, fit in zip(places, fits, strict=True)]
 
 
 def model_of_kind(model: str | os.PathLike[str], kind: str, *names: str) -> Any:

@@ -7,20 +7,19 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from sbs_torch._values import HOP, InputError, PitchTrack, Score
-from sbs_torch.features import PitchFrames, PitchTracker, Yin
 from sbs_torch.features._framing import frame_count
 from sbs_torch.features._resample import resample, resample_blocks
-from sbs_torch.features._sound import sound_features
 from sbs_torch.io.audio.channels import ChannelMixer
-from sbs_torch.io.audio.recordings import stream_audio
+from sbs_torch.io.audio.recordings import AudioFile
 from sbs_torch.io.files import is_table, recording_name
 from sbs_torch.io.scores.reading import find_score, read_melody
 from sbs_torch.io.tables.kinds import read_pitch_track
 
 Source = str | os.PathLike[str] | np.ndarray | Tensor | PitchTrack
+Signal = Tensor | PitchTrack
+"""An F0 table's track, or audio [1 or 2, N] at 16 kHz: the mix and, of true stereo, its side."""
 ScoreSource = str | os.PathLike[str] | Sequence[float] | np.ndarray
 
 
@@ -32,10 +31,7 @@ def open_device(name: str | torch.device) -> torch.device:
         raise InputError(f"the device {str(name)!r} cannot be used: {cause}") from error
 
 
-def read_source(
-    source: Source, sample_rate: int | None, device: torch.device
-) -> Tensor | PitchTrack:
-    """A mono waveform at 16 kHz on ``device``, or an F0 table's track."""
+def read_source(source: Source, sample_rate: int | None, device: torch.device) -> Signal:
     if isinstance(source, PitchTrack):
         if not np.isclose(source.hop, HOP):
             raise InputError(f"a PitchTrack must have a hop of {HOP} s, not {source.hop}")
@@ -43,7 +39,7 @@ def read_source(
     if isinstance(source, str | os.PathLike):
         if is_table(Path(source)):
             return read_pitch_track(Path(source))
-        return resample_blocks(stream_audio(Path(source))).to(device)
+        return resample_blocks(AudioFile(Path(source)).stereo_blocks()).to(device)
     if sample_rate is None:
         raise InputError("a waveform needs its sample_rate")
     if isinstance(source, np.ndarray):
@@ -51,67 +47,28 @@ def read_source(
     waveform = source.detach().to(device, torch.float32)
     if not waveform.isfinite().all():
         raise InputError("the waveform holds NaN or infinite samples")
-    if waveform.ndim == 2 and min(waveform.shape) <= 2:
-        waveform = _mono(waveform if waveform.shape[1] < waveform.shape[0] else waveform.T)
-    if waveform.ndim != 1:
+    if waveform.ndim == 1:
+        waveform = waveform[None]
+    elif waveform.ndim == 2 and min(waveform.shape) <= 2:
+        waveform = _mid_and_side(waveform if waveform.shape[1] < waveform.shape[0] else waveform.T)
+    else:
         raise InputError(f"a waveform must be mono or stereo, not of shape {list(source.shape)}")
     return resample(waveform, sample_rate)
 
 
-def seconds_of(signal: Tensor | PitchTrack) -> float:
-    """The length of what ``read_source`` gave."""
-    return HOP * (frame_count(len(signal)) if isinstance(signal, Tensor) else len(signal.frequency))
+def seconds_of(signal: Signal) -> float:
+    if isinstance(signal, PitchTrack):
+        return HOP * len(signal.frequency)
+    return HOP * frame_count(signal.shape[-1])
 
 
-def _mono(waveform: Tensor) -> Tensor:
+def _mid_and_side(waveform: Tensor) -> Tensor:
     """Mix [N, channels] as a file's channels are mixed."""
     if waveform.shape[1] < 2:
-        return waveform.flatten()
+        return waveform.reshape(1, -1)
     mixer = ChannelMixer(waveform.shape[1])
     mixer.hear(waveform.cpu().numpy())
-    return waveform @ waveform.new_tensor(mixer.weights())
-
-
-def pitch_frames(
-    signal: Tensor | PitchTrack, tracker: PitchTracker, device: torch.device
-) -> PitchFrames:
-    """Frames [T] of what ``read_source`` gave."""
-    return listen([signal], tracker, device, with_sound=False)[0][0]
-
-
-def listen(
-    signals: Sequence[Tensor | PitchTrack],
-    tracker: PitchTracker,
-    device: torch.device,
-    with_sound: bool,
-) -> list[tuple[PitchFrames, Tensor | None]]:
-    """Each signal's frames [T], and what the free-time network hears of it. Audio is one batch."""
-    audio, heard = [signal.to(device) for signal in signals if isinstance(signal, Tensor)], []
-    if audio:
-        waveform = audio[0][None] if len(audio) == 1 else pad_sequence(audio, batch_first=True)
-        lengths = torch.tensor([len(signal) for signal in audio], device=device)
-        frames, sound = tracker(waveform, lengths), None
-        if with_sound and waveform.shape[1]:
-            by_yin = (
-                frames if isinstance(tracker, Yin) else Yin()(waveform, lengths)
-            )  # as it was trained
-            sound = sound_features(waveform, lengths, by_yin)
-        for item, signal in enumerate(audio):
-            own = item, slice(frame_count(len(signal)))
-            heard.append(
-                (
-                    PitchFrames._make(part[own] for part in frames),
-                    None if sound is None else sound[own],
-                )
-            )
-    for index, track in enumerate(signals):
-        if isinstance(track, PitchTrack):
-            frequency = np.nan_to_num(track.frequency, posinf=0).clip(min=0)
-            heard.insert(
-                index,
-                (PitchFrames(torch.tensor(frequency, dtype=torch.float32, device=device)), None),
-            )
-    return heard
+    return waveform.new_tensor(mixer.mid_and_side()) @ waveform.T
 
 
 def score_for(source: Source, named: str | os.PathLike[str] | None) -> Path:

@@ -38,6 +38,7 @@ SPLITS: dict[str, dict[str, list[tuple[str, float, float]]]] = {
 def ablate(model: PaperChoir, path: Path, start: float, end: float) -> dict[str, np.ndarray]:
     waveform = read_source(path, None, torch.device("cpu"))
     assert isinstance(waveform, torch.Tensor)
+    waveform = waveform[0]
     time, columns = read_parts(path.with_suffix(".parts.csv"))
     hz = np.stack([columns[part.name] for part in model.parts], 1)
     found, beats = pitch_candidates(waveform), track_beats(onset_strength(waveform))

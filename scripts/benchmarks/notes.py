@@ -15,13 +15,11 @@ from scipy.signal import find_peaks
 from benchmarks.common import Options, print_calibration, print_table
 from sbs_torch._measures import note_scores
 from sbs_torch._values import HOP, SAMPLE_RATE, Notes, hz_to_midi, midi_to_hz
-from sbs_torch.features import Yin
-from sbs_torch.features._sound import sound_features
+from sbs_torch.features._harmonic_stack import measure_levels
 from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.tables.kinds import read_columns, read_notes, read_pitch_track
-from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.models.free_time._notes import weighted_pitch
-from sbs_torch.pipelines.networks import load_model
+from sbs_torch.pipelines.networks import model_of_kind
 from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 from sbs_torch.train.augment.acoustics import recorded
 from sbs_torch.train.augment.synthetic import as_sung, synthesised
@@ -30,21 +28,27 @@ PARTS = ("soprano", "alto", "tenor", "bass")
 
 
 def free_time_methods(model: str) -> dict[str, Callable[[np.ndarray], Notes]]:
-    network: Any = load_model("free_time" if model == "default" else model)
-    default, bayes, swift = Transcriber(model), Transcriber("bayes"), swift_f0.SwiftF0()
+    def notes(transcriber: Transcriber) -> Callable[[np.ndarray], Notes]:
+        return lambda samples: transcriber(samples, sample_rate=SAMPLE_RATE).notes
 
-    def peer(samples: np.ndarray) -> Notes:
-        found = swift_f0.segment_notes(swift.detect(samples, SAMPLE_RATE))
-        return as_notes(
-            [(note.start, note.end, hz_to_midi(np.array(note.pitch_hz))) for note in found]
-        )
-
+    swift = swift_f0.SwiftF0()
     return {
-        "Default": lambda samples: default(samples, sample_rate=SAMPLE_RATE).notes,
-        "Network with no chain": partial(picked_peaks, network),
-        "`bayes`": lambda samples: bayes(samples, sample_rate=SAMPLE_RATE).notes,
-        "SwiftF0's `segment_notes`": peer,
+        "Default": notes(Transcriber(model)),
+        "The same network with no chain": partial(picked_peaks, model_of_kind(model, "melody")),
+        "YIN and the free-time network": notes(tracked_transcriber()),
+        "`bayes`": notes(Transcriber("bayes", accompaniment="no")),
+        "SwiftF0's `segment_notes`": lambda x: swift_notes(swift.detect(x, SAMPLE_RATE)),
     }
+
+
+def tracked_transcriber() -> Transcriber:
+    """The model of release 0.1.0."""
+    return Transcriber(tracker="yin", accompaniment="no")
+
+
+def swift_notes(detected: Any) -> Notes:
+    found = swift_f0.segment_notes(detected)
+    return as_notes([(note.start, note.end, hz_to_midi(np.array(note.pitch_hz))) for note in found])
 
 
 def as_notes(rows: Any) -> Notes:
@@ -54,10 +58,11 @@ def as_notes(rows: Any) -> Notes:
 
 def picked_peaks(network: Any, samples: np.ndarray) -> Notes:
     """A note from each peak of the onset head, until the next or until the frame head falls."""
-    waveform = torch.from_numpy(samples)[None]
-    frames = Yin()(waveform)
-    pitch = midi_pitch(frames.frequency)
-    heard = network(pitch, sound_features(waveform, torch.tensor([len(samples)]), frames))
+    audio, lengths = torch.from_numpy(samples)[None, None], torch.tensor([len(samples)])
+    levels = measure_levels(audio[:, 0], lengths)
+    salience = network.salience(audio, lengths, levels)
+    frames = network.frames(audio[:, 0], lengths, levels, salience, torch.tensor([False]))
+    pitch, heard = frames.traced, frames.potentials
     onsets = find_peaks(heard.local_onset[0].sigmoid(), height=0.3, distance=6)[0]
     rows = []
     for first, limit in zip(onsets, [*onsets[1:], pitch.shape[1]], strict=False):
@@ -71,26 +76,41 @@ def picked_peaks(network: Any, samples: np.ndarray) -> Notes:
     return as_notes(rows)
 
 
-@torch.no_grad()
 def solo(options: Options) -> None:
     """Amateur sight-singing, and how far the confidence can be trusted."""
-    folder, rows, confidence, right = options.folder("solo"), defaultdict(list), [], []
-    names, methods = options.names("solo", ".flac"), free_time_methods(options.model)
+    _labelled(options, "solo", ".flac")
+
+
+def lyrics(options: Options) -> None:
+    """Songs with words, against their written pitch."""
+    _labelled(options, "lyrics", ".opus")
+
+
+@torch.no_grad()
+def _labelled(options: Options, corpus: str, suffix: str) -> None:
+    folder, rows, pairs = options.folder(corpus), defaultdict(list), []
+    names, methods = options.names(corpus, suffix), free_time_methods(options.model)
     for name in names:
-        samples = read_audio(folder / f"{name}.flac")[0]
+        samples = read_audio(folder / f"{name}{suffix}")[0]
         truth = read_notes(folder / f"{name}.notes.csv")
         found = {label: method(samples) for label, method in methods.items()}
         for label, notes in found.items():
-            rows[label].append(note_scores(notes, truth))
-        notes = found["Default"]
+            rows[label].append([*note_scores(notes, truth), len(notes) / len(truth)])
+        pairs.append((found["Default"], truth))
+    print_table([f"{len(names)} takes", "COn", "COnP", "COnPOff", "Notes to a true one"], rows)
+    print_confidence(pairs)
+
+
+def print_confidence(pairs: list[tuple[Notes, Notes]]) -> None:
+    """Of estimates, each with its reference."""
+    right = []
+    for notes, truth in pairs:
         near = abs(notes.onset[:, None] - truth.onset) <= 0.0501
         tuned = abs(notes.pitch[:, None] - truth.pitch) <= 0.5
         right.append(np.stack([near.any(1), (near & tuned).any(1)]))
-        confidence.append(notes.confidence)
-    print_table([f"{len(names)} takes", "COn", "COnP", "COnPOff"], rows)
     for meaning, hits in zip(("onset", "onset and pitch"), np.concatenate(right, 1), strict=True):
         print(f"\nRight in {meaning}:")
-        print_calibration(np.concatenate(confidence), hits)
+        print_calibration(np.concatenate([notes.confidence for notes, _ in pairs]), hits)
 
 
 @torch.no_grad()
@@ -147,11 +167,13 @@ def legato(options: Options) -> None:
         track = read_pitch_track(folder / f"{name}.f0.csv")
         pitch, notes = as_sung(track, read_notes(folder / f"{name}.notes.csv"))
         notes = notes[notes[:, 1] < 60]
-        samples, notes = synthesised(pitch[: round(notes[-1, 1] / HOP)], notes, rng)
+        pitch = pitch[: round(notes[-1, 1] / HOP)]
+        shift = rng.uniform(47, 72) - np.nanmedian(pitch)
+        samples, notes = synthesised(pitch + shift, notes + np.array([0, 0, shift]), rng)
         samples = recorded(samples, rng)
         for label, method in methods.items():
             rows[label].append(note_scores(method(samples), as_notes(notes)))
     print_table([f"{len(names)} synthesised songs", "COn", "COnP", "COnPOff"], rows)
 
 
-TABLES = solo, stems, legato
+TABLES = solo, lyrics, stems, legato

@@ -12,12 +12,12 @@ def recorded(samples: np.ndarray, rng: np.random.Generator, wetness: float = 0.5
     hz = np.maximum(fft.rfftfreq(size, 1 / SAMPLE_RATE), 1).astype(np.float32)
     spectrum = fft.rfft(samples.astype(np.float32), size)
     if rng.random() < wetness:
-        spectrum *= _room(rng, hz, size, longest=0.4 + 2 * wetness**2)
+        spectrum *= room(rng, hz, size, longest=0.4 + 2 * wetness**2)
     noise = fft.rfft(rng.standard_normal(size, np.float32)) * (hz + 60) ** -rng.uniform(0, 1)
-    noise *= _curve(rng, hz, 5)
+    noise *= colouring(rng, hz, 5)
     ratio = 10 ** (-rng.uniform(14, 55) / 20)
     spectrum += noise * (ratio * np.linalg.norm(spectrum) / np.linalg.norm(noise))
-    spectrum *= _curve(rng, hz, 4) / np.sqrt(1 + (rng.uniform(20, 220) / hz) ** 4)
+    spectrum *= colouring(rng, hz, 4) / np.sqrt(1 + (rng.uniform(20, 220) / hz) ** 4)
     if rng.random() < 0.25:
         spectrum /= 1 + (hz / rng.uniform(3400, 7000)) ** 24
     result = fft.irfft(spectrum, size)[: len(samples)]
@@ -25,12 +25,13 @@ def recorded(samples: np.ndarray, rng: np.random.Generator, wetness: float = 0.5
     return (np.tanh(3 * result) if rng.random() < 0.1 else result).astype(np.float32) / 2
 
 
-def _curve(rng: np.random.Generator, hz: np.ndarray, decibels: float) -> np.ndarray:
+def colouring(rng: np.random.Generator, hz: np.ndarray, decibels: float) -> np.ndarray:
+    """A smooth random gain at each frequency."""
     knots = np.geomspace(60, 8000, 9)
     return np.interp(hz, knots, 10 ** (rng.normal(0, decibels, 9) / 20)).astype(np.float32)
 
 
-def _room(rng: np.random.Generator, hz: np.ndarray, size: int, longest: float) -> np.ndarray:
+def room(rng: np.random.Generator, hz: np.ndarray, size: int, longest: float) -> np.ndarray:
     """The direct sound and a tail of decaying noise, duller than it."""
     decay = rng.uniform(0.12, longest)
     time = np.arange(int(decay * SAMPLE_RATE)) / SAMPLE_RATE

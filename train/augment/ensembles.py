@@ -139,7 +139,7 @@ def _play(
         curve += (
             vibrato * np.sin(2 * np.pi * (rate * time + rng.random())) * (time / 0.3).clip(max=1)
         )
-        _add(
+        add_note(
             mix, bank.play(curve, rng), onset, gain * 10 ** ((swell[index] + rng.normal(0, 1)) / 20)
         )
 
@@ -154,10 +154,10 @@ def _accompany(
         for onset, offset, pitch in line:
             delay = broken * (3 - voice) / 4 * (offset - onset)
             curve = np.full(int(100 * min(offset - onset - delay + 0.1, 1.3)), pitch + octave)
-            _add(mix, piano.play(curve, rng), onset + delay, gain * rng.uniform(0.6, 1))
+            add_note(mix, piano.play(curve, rng), onset + delay, gain * rng.uniform(0.6, 1))
 
 
-def _add(mix: np.ndarray, note: np.ndarray, onset: float, gain: float) -> None:
+def add_note(mix: np.ndarray, note: np.ndarray, onset: float, gain: float) -> None:
     fade = np.linspace(0, 1, 400, dtype=np.float32)
     note[:400] *= fade
     note[-400:] *= fade[::-1]

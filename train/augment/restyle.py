@@ -18,10 +18,10 @@ def restyled(
     if rng.random() < 0.4:
         samples, notes = _slurred(samples, notes, rng)
     time = np.arange(round(len(samples) / SAMPLE_RATE / HOP) + 2) * HOP
-    steps, notes = _melismas(time, notes, rng, share=rng.choice([0, 0.15, 0.4]))
+    steps, notes = melismas(time, notes, rng, share=rng.choice([0, 0.15, 0.4]))
     shift = rng.uniform(-3.5, 3.5)
     notes[:, 2] += shift
-    semitones = shift + steps + _vibrato(time, notes, rng) * (rng.random() < 0.5)
+    semitones = shift + steps + vibrato(time, notes, rng) * (rng.random() < 0.5)
     warped = np.append(0, np.cumsum(HOP * 2 ** (-semitones[:-1] / 12)))
     source = np.interp(np.arange(int(warped[-1] * SAMPLE_RATE)) / SAMPLE_RATE, warped, time)
     notes[:, :2] = np.interp(notes[:, :2], time, warped)
@@ -46,7 +46,7 @@ def _slurred(
     return samples, notes
 
 
-def _melismas(
+def melismas(
     time: np.ndarray, notes: np.ndarray, rng: np.random.Generator, share: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A curve of glides in semitones, and the notes that it splits."""
@@ -62,7 +62,8 @@ def _melismas(
     return curve, np.array(result).reshape(-1, 3)
 
 
-def _vibrato(time: np.ndarray, notes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def vibrato(time: np.ndarray, notes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A curve in semitones that grows within each note."""
     depth, extent, delay = np.zeros(len(time)), rng.uniform(0.15, 0.9), rng.uniform(0, 0.2)
     for onset, offset, _ in notes:
         inside = (time >= onset) & (time < offset)

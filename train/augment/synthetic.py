@@ -73,11 +73,10 @@ def synthesised(
     pitch: np.ndarray, notes: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """A random singer's audio of a contour, and its notes, cut where consonants silence them."""
-    shift = rng.uniform(47, 72) - np.nanmedian(pitch)
-    notes = notes + np.array([0, 0, shift])
+    notes = notes.copy()
     slurred = rng.random(len(notes)) < rng.uniform(0.15, 0.7)
     slurred[1:] &= (notes[1:, 0] - notes[:-1, 1] < HOP) & (abs(np.diff(notes[:, 2])) > 0.7)
-    frequency = torch.from_numpy(np.nan_to_num(midi_to_hz((pitch + shift).clip(30, 90))))
+    frequency = torch.from_numpy(np.nan_to_num(midi_to_hz(pitch.clip(26, 90))))
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     samples = sing(frequency, torch.from_numpy(notes[~slurred, 0]), generator)
     power = frame_power(samples[None], torch.tensor([len(samples)]))[0].numpy()

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbs_torch._values import HOP, Notes
+from sbs_torch._values import HOP
 from sbs_torch.features import Yin
 from sbs_torch.features._resample import resample
 from sbs_torch.features._sound import BANDS, CHANNELS, sound_features
@@ -23,9 +23,9 @@ from sbs_torch.train.augment.restyle import restyled
 from sbs_torch.train.augment.synthetic import as_sung, rendered, synthesised
 from sbs_torch.train.batches import PieceData
 from sbs_torch.train.corpus import Corpus, Example, cached, table_beside
+from sbs_torch.train.free_time.paths import labelled_path
 from sbs_torch.train.labels import check_labels
 
-_STATES = 36  # quarter tones around a piece's notes
 _PIECE = 400  # frames
 _F0_ONLY = 0.06  # the share of pieces shown as an F0 table would give them
 
@@ -71,7 +71,7 @@ class Takes(PieceData):
             _colour(sound[:, :BANDS], rng)
         notes = example["notes"].numpy().copy()
         notes[:, :2] = ((notes[:, :2] / HOP - first) * stretch).round().clip(0, frames)
-        return {"pitch": pitch, "sound": sound, **_path(pitch.numpy(), notes, rng)}
+        return {"pitch": pitch, "sound": sound, **labelled_path(pitch.numpy(), notes, rng)}
 
 
 def _take(path: Path, labels: Path, copy: int, seed: int) -> Example:
@@ -97,7 +97,8 @@ def _song(path: Path, labels: Path, copy: int, seed: int) -> Example:
     rng = np.random.default_rng(seed)
     if copy % 3 == 0:
         pitch, notes = rendered(notes, rng)
-    samples, notes = synthesised(pitch, notes, rng)
+    shift = rng.uniform(47, 72) - np.nanmedian(pitch)
+    samples, notes = synthesised(pitch + shift, notes + np.array([0, 0, shift]), rng)
     return _heard(recorded(samples, rng), notes)
 
 
@@ -133,34 +134,3 @@ def _colour(mel: Tensor, rng: np.random.Generator) -> None:
         first = rng.integers(BANDS)
         band = mel[:, first : first + rng.integers(1, 9)]
         band[:] = band.mean()
-
-
-def _path(pitch: np.ndarray, notes: np.ndarray, rng: np.random.Generator) -> Example:
-    """The labelled path. A note's state follows the tracked pitch, which labels only come near."""
-    level, label = np.full((2, len(pitch)), np.nan, np.float32)
-    starts, end = np.zeros(len(pitch), bool), 0
-    notes = notes[notes[:, 1] > notes[:, 0]]
-    for (first, stop, value), limit in zip(notes, [*notes[1:, 0], np.inf], strict=False):
-        first, stop = max(int(first), end), int(min(stop, limit))
-        if stop - first >= SHORTEST_NOTE:
-            own = pitch[first:stop][~np.isnan(pitch[first:stop])]
-            near = own[abs(own - value) < 1.5]
-            own = near if 3 * len(near) > len(own) else own
-            level[first:stop] = np.median(own) if len(own) else value
-            label[first:stop], starts[first], end = value, True, stop
-    sounding = ~np.isnan(level)
-    centre = np.mean(np.percentile(level[sounding], [10, 90])) if sounding.any() else 60
-    lowest = centre - _STATES / 4 + rng.uniform(-0.5, 0.5)
-    states = np.nan_to_num((2 * (level - lowest)).round().clip(0, _STATES - 1) + 1)
-    return {
-        "states": torch.from_numpy(states).long(),
-        "starts": torch.from_numpy(starts),
-        "label": torch.from_numpy(label).nan_to_num(),
-        "state_pitch": float(lowest) + torch.arange(_STATES) / 2,
-        "lengths": torch.tensor(len(pitch)),
-    }
-
-
-def reference_notes(example: Example) -> Notes:
-    onset, offset, pitch = example["notes"].cpu().double().numpy().T
-    return Notes(onset, offset, pitch, pitch.round().astype(int), np.ones(len(pitch)))

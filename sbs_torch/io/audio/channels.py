@@ -2,6 +2,7 @@
 
 import numpy as np
 
+_LEAST_SIDE = 1e-5  # of the mix's power
 _STRIDE = 512  # frames between a live mix's changes of weight
 
 
@@ -30,6 +31,15 @@ class ChannelMixer:
         weights = np.where(inverted, -1.0, 1.0) * (power >= 0.01 * power[loudest])
         first = weights[np.flatnonzero(weights)[0]]  # keeps its sign, whichever is the loudest
         return (first * weights / np.abs(weights).sum()).astype(np.float32)
+
+    def mid_and_side(self) -> np.ndarray:
+        """[1 or 2, channels]: the mix, and what it leaves out of a stereo pair, if anything."""
+        mid = self.weights()
+        if self.channels != 2 or not mid.all():
+            return mid[None]
+        side = mid * np.array([1, -1], np.float32)
+        audible = side @ self._products @ side > _LEAST_SIDE * (mid @ self._products @ mid)
+        return np.stack([mid, side]) if audible else mid[None]
 
     def push(self, block: np.ndarray) -> np.ndarray:
         """Mix live samples by those before them alone, however the stream is cut into blocks."""

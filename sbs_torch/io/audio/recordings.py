@@ -54,12 +54,19 @@ class AudioFile:
             kept.append((block, rate)) if frames * mixer.channels <= _KEPT_SAMPLES else kept.clear()
         assert mixer is not None
         gain = min(_FAINTEST / swing, _MOST_GAIN) if 0 < swing < _FAINTEST else 1
-        self._path, self._kept, self._weights = path, kept, mixer.weights() * gain
+        self._path, self._kept, self._weights = path, kept, mixer.mid_and_side() * gain
         self.rate, self.seconds = rate, frames / rate
 
     def blocks(self) -> Blocks:
         """Mono samples."""
-        return ((block @ self._weights, rate) for block, rate in self._kept or _decode(self._path))
+        return self._mixed(self._weights[0])
+
+    def stereo_blocks(self) -> Blocks:
+        """[1 or 2, N]: the mono samples and, of true stereo, the side signal."""
+        return self._mixed(self._weights)
+
+    def _mixed(self, weights: np.ndarray) -> Blocks:
+        return ((weights @ block.T, rate) for block, rate in self._kept or _decode(self._path))
 
 
 def refuse_table(path: Path) -> None:

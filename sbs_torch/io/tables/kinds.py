@@ -193,6 +193,10 @@ def write_notes(path: Path, notes: Notes) -> None:
     write_table(path, columns)
 
 
+def write_pitch_track(path: Path, track: PitchTrack) -> None:
+    write_table(path, {"time": track.time, "frequency": track.frequency.astype(float).round(3)})
+
+
 def _in_hertz(midi: np.ndarray) -> np.ndarray:
     return np.where(midi > 0, midi_to_hz(midi.clip(max=128)), 0)
 

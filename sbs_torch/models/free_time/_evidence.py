@@ -8,6 +8,8 @@ from torch import Tensor
 from sbs_torch.features._framing import SILENCE_DB, neighbours, running_max, shifted
 from sbs_torch.features._tracker import PitchFrames
 
+VIBRATO_REACH = 9  # frames
+
 
 class Cues(NamedTuple):
     """Measurements [T] that do not depend on gain. Those that need power are 0 without it."""
@@ -39,7 +41,8 @@ class Cues(NamedTuple):
 def midi_pitch(frequency: Tensor) -> Tensor:
     """Fractional MIDI, NaN where unvoiced."""
     voiced = (frequency > 0) & frequency.isfinite()
-    return (69 + 12 * (frequency.float() / 440).log2()).masked_fill(~voiced, torch.nan)
+    safe = frequency.float().where(voiced, 440)  # the logarithm of 0 has no gradient
+    return (69 + 12 * (safe / 440).log2()).masked_fill(~voiced, torch.nan)
 
 
 def measure_cues(frames: PitchFrames) -> Cues:
@@ -66,7 +69,7 @@ def measure_cues(frames: PitchFrames) -> Cues:
     return Cues(pitch, centre, motion, noise, dip, fade, faint, rise, attack, fall, roughness)
 
 
-def without_vibrato(pitch: Tensor, reach: int = 9) -> Tensor:
+def without_vibrato(pitch: Tensor, reach: int = VIBRATO_REACH) -> Tensor:
     """Midway between the contour with its short peaks cut and with its short troughs filled.
 
     An oscillation whose period is under ``2 * reach + 1`` frames becomes its centre line, while

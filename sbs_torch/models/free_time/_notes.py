@@ -1,6 +1,6 @@
 """From a chain over a rest and quarter tones to notes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 
 import numpy as np
@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 
 from sbs_torch._values import HOP, Notes
 from sbs_torch.features._framing import neighbours, running_max
-from sbs_torch.models.free_time._evidence import without_vibrato
+from sbs_torch.models._heard import NoteEvidence
+from sbs_torch.models.free_time._evidence import VIBRATO_REACH, without_vibrato
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._semi_markov import SegmentMarginals
 
@@ -22,13 +23,15 @@ _DWELL = 5  # frames
 _LONGEST_PIECE = 12_000
 _PITCH_TOLERANCE = 0.5
 _PITCH_QUANTILE = 0.8
+_VIBRATO_FRAMES = 30
+_VIBRATO_SWING = 0.28  # mean semitones from the centre line; half of it counts as none
 _STRAY = 2.0  # semitones from a note's state, beyond which a frame is not part of its pitch
 
 
 def pieces(pitch: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """The runs of frames in which something is sung, each with the pitches of its note states."""
-    for piece in _runs(pitch):
-        if len(state_pitch := _state_pitches(pitch[piece])):
+    for piece in runs(~pitch.isnan()):
+        if len(state_pitch := state_pitches(pitch[piece])):
             yield piece, state_pitch
 
 
@@ -41,18 +44,63 @@ def joined(parts: Iterable[tuple[slice, Notes]]) -> Notes:
     return Notes(*(np.concatenate([getattr(p, f.name) for p in moved]) for f in fields(Notes)))
 
 
+def decoded(
+    chain: SemiMarkov, state_pitch: Tensor, lengths: Tensor, pitch: Tensor, emphasis: Tensor
+) -> Iterator[NoteEvidence]:
+    """What the chain holds for each piece of a batch; ``pitch`` and ``emphasis`` are [B, T]."""
+    marginals = chain.marginals()
+    states, starts = likeliest_paths(marginals, state_pitch, lengths)
+    present = (~state_pitch.isnan()).sum(1).tolist()
+    for item, (length, count) in enumerate(zip(lengths.tolist(), present, strict=True)):
+        own = item, slice(length)
+        begun, sounding = marginals.starts[own], marginals.states[own][:, 1 : count + 1]
+        notes = path_notes(
+            states[own], starts[own], begun, state_pitch[item], pitch[own], emphasis[own]
+        )
+        yield NoteEvidence(
+            notes, pitch[own], begun[:, 1:].sum(1), sounding, state_pitch[item, :count]
+        )
+
+
+def joined_evidence(parts: Sequence[tuple[slice, NoteEvidence]], pitch: Tensor) -> NoteEvidence:
+    """One recording's evidence, from that of its pieces in any order and its whole F0."""
+    parts = sorted(parts, key=lambda part: part[0].start)
+    state_pitch = torch.cat([pitch[:0], *(part.state_pitch for _, part in parts)]).unique()
+    onset, states = torch.zeros_like(pitch), pitch.new_zeros(len(pitch), len(state_pitch))
+    for piece, part in parts:
+        onset[piece] = part.onset
+        states[piece, torch.searchsorted(state_pitch, part.state_pitch)] = part.states
+    notes = joined((piece, part.notes) for piece, part in parts)
+    return NoteEvidence(notes, pitch, onset, states, state_pitch)
+
+
 def weighted_pitch(pitch: Tensor, emphasis: Tensor, nominal: Tensor, note: Tensor) -> Tensor:
     """Each note's weighted mean F0, over its frames near ``nominal``; NaN if it has none.
 
     The arguments are [T], and ``note`` numbers the notes. As a mean of the tracked F0, the result
-    cannot take on a bias of the training labels: a steady tone keeps its pitch.
+    cannot take on a bias of the training labels: a steady tone keeps its pitch. A note with
+    vibrato is first reduced to its centre line, so that the weights cannot favour the crests.
     """
-    deviation = pitch - nominal
-    own = deviation.abs() < _STRAY
-    weight = (4 * (emphasis / 4).tanh()).exp() * own
-    total = pitch.new_zeros(int(note[-1]) + 1).scatter_add(0, note, weight)
-    sums = torch.zeros_like(total).scatter_add(0, note, weight * pitch.where(own, 0))
-    return (sums / total.clamp(min=1e-6)).masked_fill(total == 0, torch.nan)
+    own = (pitch - nominal).abs() < _STRAY
+    pitch = pitch.where(own, 0)
+
+    def total(values: Tensor) -> Tensor:
+        return pitch.new_zeros(int(note[-1]) + 1).scatter_add(0, note, values * own)
+
+    # Each note is set apart by a gap, so that its centre line owes nothing to its neighbours.
+    place = torch.arange(len(note), device=note.device) + VIBRATO_REACH * note
+    apart = pitch.new_full((int(place[-1]) + 1,), torch.nan)
+    centre = without_vibrato(apart.scatter(0, place, pitch.masked_fill(~own, torch.nan)))[place]
+    swing, frames = pitch - centre.nan_to_num(), total(torch.ones_like(pitch))
+    extent = total(swing.abs()) / frames.clamp(min=1)
+    # A narrow one is known by its regularity: half a period later it is on the other side.
+    later = (swing * own).roll(-VIBRATO_REACH) * (note.roll(-VIBRATO_REACH) == note)
+    regular = -total(swing * later) / total((swing.square() + later.square()) / 2).clamp(min=1e-6)
+    vibrato = torch.maximum(2 * extent / _VIBRATO_SWING - 1, 4 * regular - 1).clamp(0, 1)
+    vibrato = vibrato * (frames >= _VIBRATO_FRAMES)
+    weight = (4 * (emphasis / 4).tanh()).exp()
+    mean = total(weight * (pitch - vibrato[note] * swing)) / total(weight).clamp(min=1e-6)
+    return mean.masked_fill(frames == 0, torch.nan)
 
 
 def likeliest_paths(
@@ -82,7 +130,7 @@ def likeliest_paths(
         lengths,
         start=pad(onset[..., None].expand_as(notes), (1, 0)),
         tail=duration[-1],
-    )._walk(None)[0]
+    ).viterbi()[:2]
 
 
 def path_notes(
@@ -124,21 +172,24 @@ def path_notes(
     return Notes(onset, offset, sung, sung.round().astype(np.int64), confidence)
 
 
-def _state_pitches(pitch: Tensor) -> Tensor:
+def state_pitches(pitch: Tensor) -> Tensor:
     """The quarter tones near which the recording dwells."""
     steps = (2 * pitch[~pitch.isnan()].clamp(0, 127)).round().long()
     used = neighbours(torch.bincount(steps, minlength=256), 1, 0).sum(-1) >= _DWELL
     return used.nonzero()[:, 0] / 2
 
 
-def _runs(pitch: Tensor) -> Iterator[slice]:
-    """Cut a long recording in its widest silences, to bound the memory that inference needs."""
-    first, total = 0, len(pitch)
-    while total - first > _LONGEST_PIECE:
-        earliest = first + _LONGEST_PIECE // 2
-        voiced = ~pitch[earliest : first + _LONGEST_PIECE].isnan()
-        taper = torch.bartlett_window(101, periodic=False, device=voiced.device)
-        cut = earliest + int((neighbours(voiced.float(), 50, 1) @ taper).argmin())
+def runs(voiced: Tensor, stride: int = 1) -> Iterator[slice]:
+    """Cut a long recording in its widest silences, to bound the memory that inference needs.
+
+    ``voiced`` and the results count every ``stride``-th frame.
+    """
+    first, total, longest, reach = 0, len(voiced), _LONGEST_PIECE // stride, 50 // stride
+    while total - first > longest:
+        earliest = first + longest // 2
+        late = voiced[earliest : first + longest].float()
+        taper = torch.bartlett_window(2 * reach + 1, periodic=False, device=voiced.device)
+        cut = earliest + int((neighbours(late, reach, 1) @ taper).argmin())
         yield slice(first, cut)
         first = cut
     yield slice(first, total)

@@ -9,19 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbs_torch._values import InputError, PitchTrack, Score
-from sbs_torch.features._choice import make_tracker
+from sbs_torch._values import InputError, Score
 from sbs_torch.io.files import is_table
 from sbs_torch.io.tables.kinds import read_pitch_track
 from sbs_torch.models.dynamics import DynamicsModel, NoteAligner
 from sbs_torch.models.dynamics._alignment import Alignment, measured, published
-from sbs_torch.models.free_time import FreeTimeNetwork
 from sbs_torch.models.free_time._evidence import midi_pitch
+from sbs_torch.pipelines.hearing import Accompaniment, Heard, make_ear
 from sbs_torch.pipelines.networks import model_of_kind
 from sbs_torch.pipelines.sources import (
     ScoreSource,
+    Signal,
     Source,
-    listen,
     melody_of,
     open_device,
     read_source,
@@ -30,7 +29,7 @@ from sbs_torch.pipelines.sources import (
 
 
 class ScoredTake(NamedTuple):
-    signal: Tensor | PitchTrack
+    signal: Signal
     score: Score
     table: Path | None  # that the signal was read from
 
@@ -44,20 +43,22 @@ def read_take(
     return ScoredTake(read_source(source, sample_rate, device), score, table)
 
 
-class AlignmentModel(Protocol):
-    hears_sound: bool
+class Aligned(NamedTuple):
+    alignment: Alignment
+    remark: str  # what was heard
 
-    def align(self, take: ScoredTake, pitch: Tensor, sound: Tensor | None) -> Alignment:
-        """From ``pitch`` [T] in MIDI and, of audio if it ``hears_sound``, ``sound`` [T, C]."""
+
+class AlignmentModel(Protocol):
+    def align(self, take: ScoredTake, heard: Heard) -> Alignment: ...
 
 
 class LearnedAlignment:
-    hears_sound = True
+    def __init__(self, device: torch.device) -> None:
+        self._aligner = NoteAligner().to(device)
 
-    def __init__(self, network: FreeTimeNetwork, device: torch.device) -> None:
-        self._network, self._aligner = network.to(device), NoteAligner().to(device)
-
-    def align(self, take: ScoredTake, pitch: Tensor, sound: Tensor | None) -> Alignment:
+    def align(self, take: ScoredTake, heard: Heard) -> Alignment:
+        assert heard.evidence is not None
+        pitch = heard.evidence.pitch
         if pitch.isnan().all():
             raise InputError("no singing was found")
         score, spacing = take.score, None
@@ -65,19 +66,19 @@ class LearnedAlignment:
             times = score.seconds(np.append(score.onset, score.onset[-1] + score.duration[-1]))
             spacing = pitch.new_tensor(np.diff(times).clip(min=1e-3))
         written = pitch.new_tensor(score.pitch)
-        placed = self._aligner.align(pitch, self._network.onsets(pitch, sound), written, spacing)
-        return measured(pitch, written, placed, sound is not None)
+        placed = self._aligner.align(pitch, heard.evidence.onset, written, spacing)
+        return measured(pitch, written, placed, isinstance(take.signal, Tensor))
 
 
 class PublishedAlignment:
     """Its frames are 5 ms apart, as the paper has them: a table's own, or else interpolated."""
 
-    hears_sound = False
-
     def __init__(self, shared: bool, device: torch.device) -> None:
         self._model = DynamicsModel(per_note=not shared).to(device)
+        self._device = device
 
-    def align(self, take: ScoredTake, pitch: Tensor, sound: Tensor | None) -> Alignment:
+    def align(self, take: ScoredTake, heard: Heard) -> Alignment:
+        pitch = midi_pitch(torch.from_numpy(heard.track.frequency).float().to(self._device))
         if take.table is not None:
             finer = pitch.new_tensor(read_pitch_track(take.table, self._model.hop).pitch)
         else:
@@ -94,28 +95,26 @@ class Aligner:
         tracker: str | None = None,
         device: str | torch.device = "cpu",
         shared: bool = False,
+        accompaniment: Accompaniment = "auto",
     ) -> None:
-        self.device, self.settings = open_device(device), (model, tracker, shared)
-        self._tracker = make_tracker(tracker).to(self.device)
+        self.device, self.settings = open_device(device), (model, tracker, shared, accompaniment)
         self._model: AlignmentModel
         if model == "paper":
-            self._model = PublishedAlignment(shared, self.device)
+            listener, self._model = None, PublishedAlignment(shared, self.device)
         elif shared:
             raise InputError("only the model 'paper' can share its parameters among the notes")
         else:
-            self._model = LearnedAlignment(model_of_kind(model, "free_time", "paper"), self.device)
+            listener = model_of_kind(model, "melody|free_time", "paper")
+            self._model = LearnedAlignment(self.device)
+        self._ear = make_ear(listener, tracker, accompaniment, self.device)
 
     def __call__(self, source: Source, score: Score, sample_rate: int | None = None) -> Alignment:
-        return self.many([read_take(source, score, sample_rate, self.device)])[0]
+        return self.many([read_take(source, score, sample_rate, self.device)])[0].alignment
 
-    def many(self, takes: Sequence[ScoredTake]) -> list[Alignment]:
-        """Hear the takes as one batch, and align each."""
-        signals = [take.signal for take in takes]
-        heard = listen(signals, self._tracker, self.device, self._model.hears_sound)
-        return [
-            self._model.align(take, midi_pitch(frames.frequency), sound)
-            for take, (frames, sound) in zip(takes, heard, strict=True)
-        ]
+    def many(self, takes: Sequence[ScoredTake], budget: float = 0) -> list[Aligned]:
+        """Hear the takes as one batch, ``budget`` seconds at a time, and align each."""
+        pairs = zip(takes, self._ear.hear([take.signal for take in takes], budget), strict=True)
+        return [Aligned(self._model.align(take, heard), heard.remark) for take, heard in pairs]
 
 
 def align(
@@ -124,12 +123,13 @@ def align(
     sample_rate: int | None = None,
     *,
     part: str | int | None = None,
+    accompaniment: Accompaniment = "auto",
     model: str | os.PathLike[str] = "default",
     shared: bool = False,
     tracker: str | None = None,
     device: str | torch.device = "cpu",
 ) -> Alignment:
-    """Align one unaccompanied voice to its score and measure each note, as ``sbs align`` does.
+    """Align one singer to the score and measure each note, as ``sbs align`` does.
 
     Args:
         source: an audio file, an F0 table, a ``PitchTrack``, or a mono or stereo waveform.
@@ -137,7 +137,8 @@ def align(
             a source file.
         sample_rate: of a waveform, in Hz.
         part: the sung part of the score, by name or by number from 1.
-        model: "default", "paper", or a free-time model file to take the onset evidence from.
+        accompaniment: "yes" or "no" for whether the voice is in a mixture, or "auto" to hear that.
+        model: "default", "paper", or a file of a note model to take the onset evidence from.
         shared: with "paper", one ζ, Ω and shift for the whole take.
         tracker: "yin" or "swift".
         device: a torch device.
@@ -146,4 +147,4 @@ def align(
         InputError: a file or an argument cannot be used; the message says why.
     """
     melody = melody_of(score_for(source, None) if score is None else score, part)
-    return Aligner(model, tracker, device, shared)(source, melody, sample_rate)
+    return Aligner(model, tracker, device, shared, accompaniment)(source, melody, sample_rate)

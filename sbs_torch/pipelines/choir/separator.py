@@ -67,7 +67,7 @@ def read_mixture(
     signal = read_source(source, sample_rate, device)
     if not isinstance(signal, Tensor):
         raise InputError("a choir is transcribed from audio, not from a pitch track")
-    return Mixture(signal, beats)
+    return Mixture(signal[0], beats)
 
 
 class ChoirModel(Protocol):

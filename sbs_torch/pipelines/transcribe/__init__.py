@@ -1,1 +1,1 @@
-"""Singing to notes: ``hearing``, then ``writing``, joined in ``transcriber``."""
+"""Singing to notes: ``pipelines.hearing``, then ``writing``, joined in ``transcriber``."""

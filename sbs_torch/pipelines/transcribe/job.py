@@ -6,9 +6,10 @@ from pathlib import Path
 import torch
 
 from sbs_torch._values import InputError
+from sbs_torch.io.exports.playing import Playing
 from sbs_torch.io.files import Recording
 from sbs_torch.io.plots.piano_roll import plot_transcription
-from sbs_torch.io.tables.kinds import write_notes
+from sbs_torch.io.tables.kinds import write_notes, write_pitch_track
 from sbs_torch.pipelines.grids import GridChoice
 from sbs_torch.pipelines.music import Music, MusicFile, label_file, music_writers
 from sbs_torch.pipelines.runner.job import Job, Summary, Task, Writers, count
@@ -19,6 +20,7 @@ from sbs_torch.pipelines.transcribe.transcriber import Transcriber, Transcriptio
 _PART = "Voice"
 _FILES = (
     MusicFile("csv", ".notes.csv", lambda m, path: write_notes(path, m.notes[_PART])),
+    MusicFile("f0", ".f0.csv", lambda m, path: write_pitch_track(path, m.tracks[_PART])),
     label_file(_PART, ".labels.txt"),
     MusicFile(
         "plot",
@@ -28,9 +30,14 @@ _FILES = (
 )
 
 
-def transcription_files(name: str, formats: Collection[str]) -> Writers[Transcription]:
+def transcription_files(
+    name: str, formats: Collection[str], bends: bool = False
+) -> Writers[Transcription]:
     def as_music(result: Transcription) -> Music:
-        return Music(name, {_PART: result.notes}, {_PART: result.track}, result.beats)
+        playing = Playing(result.heard.level, result.track if bends else None)
+        return Music(
+            name, {_PART: result.notes}, {_PART: result.track}, result.beats, {_PART: playing}
+        )
 
     return music_writers(_FILES, formats, as_music)
 
@@ -39,10 +46,15 @@ class TranscribeJob(Job[Take, Transcription]):
     name = "transcribe"
 
     def __init__(
-        self, transcriber: Transcriber, grid: GridChoice, formats: Collection[str]
+        self,
+        transcriber: Transcriber,
+        grid: GridChoice,
+        formats: Collection[str],
+        bends: bool = False,
     ) -> None:
         self._transcriber, self._grid, self._formats = transcriber, grid, formats
-        self.device, self.settings = transcriber.device, (*transcriber.settings, *grid)
+        self.device, self.settings = transcriber.device, (*transcriber.settings, *grid, bends)
+        self._bends = bends
 
     def companions(self, recording: Recording) -> Mapping[str, Path]:
         return self._grid.companions(recording)
@@ -53,7 +65,7 @@ class TranscribeJob(Job[Take, Transcription]):
                 f"{task.path}: MusicXML needs a beat grid; "
                 "give --beats FILE, --beats auto or --bpm N"
             )
-        return transcription_files(task.name, self._formats)
+        return transcription_files(task.name, self._formats, self._bends)
 
     def read(self, task: Task) -> Take:
         return read_take(task.path, self._grid.of(task), None, torch.device("cpu"))
@@ -65,4 +77,5 @@ class TranscribeJob(Job[Take, Transcription]):
         return self._transcriber.many(batch, budget)
 
     def summary(self, task: Task, result: Transcription) -> Summary:
-        return Summary(count(len(result.notes), "note") + self._grid.remark(task))
+        heard = f", {result.heard.remark}" if result.heard.remark else ""
+        return Summary(count(len(result.notes), "note") + self._grid.remark(task) + heard)

@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from sbs_torch._values import PitchTrack
 from sbs_torch.pipelines.grids import Grid, ReadGrid, read_grid
-from sbs_torch.pipelines.sources import Source, read_source
+from sbs_torch.pipelines.sources import Signal, Source, read_source
 
 
 class Take(NamedTuple):
-    signal: Tensor | PitchTrack
+    signal: Signal
     grid: ReadGrid
 
 

@@ -8,23 +8,26 @@ import torch
 from torch import Tensor
 
 from sbs_torch._values import Beats, InputError, Notes, PitchTrack
-from sbs_torch.features import PitchTracker
-from sbs_torch.features._choice import make_tracker
 from sbs_torch.models.beat_segmental import BayesModel, PaperModel
+from sbs_torch.models.free_time import FreeTimeBayes
 from sbs_torch.models.singer import Profile
 from sbs_torch.pipelines.grids import Grid, ReadGrid, grid_for
+from sbs_torch.pipelines.hearing import Accompaniment, Heard, NoteModel, make_ear
 from sbs_torch.pipelines.networks import networks_of_kinds
 from sbs_torch.pipelines.profiles import as_profile
 from sbs_torch.pipelines.sources import Source, open_device
-from sbs_torch.pipelines.transcribe.hearing import Ear, Heard, LearnedEar, UntrainedEar
 from sbs_torch.pipelines.transcribe.take import Take, read_take
 from sbs_torch.pipelines.transcribe.writing import GridModel, LearnedGrid, SampledGrid, in_free_time
 
 
 class Transcription(NamedTuple):
     notes: Notes
-    track: PitchTrack
     beats: Beats | None
+    heard: Heard
+
+    @property
+    def track(self) -> PitchTrack:
+        return self.heard.track
 
 
 class Transcriber:
@@ -37,12 +40,13 @@ class Transcriber:
         device: str | torch.device = "cpu",
         seed: int = 0,
         singer: Profile | str | os.PathLike[str] | None = None,
+        accompaniment: Accompaniment = "auto",
     ) -> None:
-        self.device, self.settings = open_device(device), (model, tracker, seed, singer)
+        self.device = open_device(device)
+        self.settings = (model, tracker, seed, singer, accompaniment)
         self._singer = None if singer is None else as_profile(singer)
-        self._ear, self._grid_model = _models(
-            model, make_tracker(tracker), self._singer, seed, self.device
-        )
+        listener, self._grid_model = _models(model, self._singer, seed, self.device)
+        self.ear = make_ear(listener, tracker, accompaniment, self.device)
         # The published model exists only on a grid, and the paper too estimates its beats.
         self._has_free_time = model != "paper"
 
@@ -53,7 +57,7 @@ class Transcriber:
 
     def many(self, takes: Sequence[Take], budget: float = 0) -> list[Transcription]:
         """Hear the takes as one batch, ``budget`` seconds at a time, and write each down."""
-        heard = self._ear.hear(takes, budget)
+        heard = self.ear.hear([take.signal for take in takes], budget)
         return [self._write(one, take.grid) for one, take in zip(heard, takes, strict=True)]
 
     def _write(self, heard: Heard, grid: ReadGrid) -> Transcription:
@@ -61,25 +65,24 @@ class Transcriber:
             written = in_free_time(heard, self._singer, self.device)
         else:
             written = self._grid_model.write(heard, grid)
-        return Transcription(written.notes, heard.track, written.beats)
+        return Transcription(written.notes, written.beats, heard)
 
 
 def _models(
     model: str | os.PathLike[str],
-    tracker: PitchTracker,
     singer: Profile | None,
     seed: int,
     device: torch.device,
-) -> tuple[Ear, GridModel]:
+) -> tuple[NoteModel, GridModel]:
     if model == "paper":
         if singer is not None:
             raise InputError("the published model takes no singer profile")
-        return UntrainedEar(tracker, device), SampledGrid(PaperModel(), seed, device)
+        return FreeTimeBayes(), SampledGrid(PaperModel(), seed, device)
     if model == "bayes":
         bayes = BayesModel() if singer is None else singer.bayes_model()
-        return UntrainedEar(tracker, device), SampledGrid(bayes, seed, device)
-    free_time, grid = networks_of_kinds(model, ("free_time", "grid"), "bayes", "paper")
-    return LearnedEar(free_time, tracker, device), LearnedGrid(grid, singer, device)
+        return FreeTimeBayes(), SampledGrid(bayes, seed, device)
+    listener, grid = networks_of_kinds(model, ("melody|free_time", "grid"), "bayes", "paper")
+    return listener, LearnedGrid(grid, singer, device)
 
 
 def transcribe(
@@ -88,13 +91,14 @@ def transcribe(
     *,
     beats: Beats | str | os.PathLike[str] | None = None,
     bpm: float | None = None,
+    accompaniment: Accompaniment = "auto",
     model: str | os.PathLike[str] = "default",
     singer: Profile | str | os.PathLike[str] | None = None,
     tracker: str | None = None,
     device: str | torch.device | None = None,
     seed: int = 0,
 ) -> Notes:
-    """The notes of one unaccompanied voice, as ``sbs transcribe`` writes them.
+    """The notes of one singer, alone or in a song, as ``sbs transcribe`` writes them.
 
     Args:
         source: an audio file, an F0 table, a ``PitchTrack``, or a mono or stereo waveform.
@@ -102,9 +106,10 @@ def transcribe(
         beats: ``Beats``, a beat table, "auto" to track them, or "none" for free time. If omitted,
             an ``X.beats.csv`` beside a source file is used.
         bpm: a steady tempo, in place of ``beats``.
+        accompaniment: "yes" or "no" for whether the voice is in a mixture, or "auto" to hear that.
         model: "default", "bayes", "paper", or a file that ``sbs train`` wrote.
         singer: a profile, or its file.
-        tracker: "yin" or "swift".
+        tracker: "yin" or "swift", in place of the learned front end for a voice alone.
         device: that of a waveform tensor unless given, and otherwise the CPU.
         seed: for the models that sample.
 
@@ -113,5 +118,5 @@ def transcribe(
     """
     if device is None:
         device = source.device if isinstance(source, Tensor) else "cpu"
-    transcriber = Transcriber(model, tracker, device, seed, singer)
+    transcriber = Transcriber(model, tracker, device, seed, singer, accompaniment)
     return transcriber(source, grid_for(source, beats, bpm), sample_rate=sample_rate).notes

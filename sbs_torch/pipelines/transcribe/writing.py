@@ -12,7 +12,7 @@ from sbs_torch.models.beat_segmental._melody import melody_notes, with_repeats
 from sbs_torch.models.intended._default import intended_notes
 from sbs_torch.models.singer import Profile
 from sbs_torch.pipelines.grids import ReadGrid
-from sbs_torch.pipelines.transcribe.hearing import Heard
+from sbs_torch.pipelines.hearing import Heard
 
 
 class Written(NamedTuple):

@@ -1,0 +1,142 @@
+"""Whole recordings through the melody network, in bounded memory, to their notes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
+
+from sbs_torch._buckets import bucketed
+from sbs_torch._values import HOP
+from sbs_torch.features._framing import HOP_SAMPLES, frame_count, neighbours
+from sbs_torch.features._harmonic_stack import STRIDE, Levels, measure_levels
+from sbs_torch.models._heard import NoteEvidence
+from sbs_torch.models.free_time._notes import decoded, joined_evidence, runs, state_pitches
+from sbs_torch.models.melody.network import MelodyNetwork, VoiceFrames
+from sbs_torch.models.melody.salience import Salience
+from sbs_torch.ops._lattices import within
+
+_AUDIBLE_DB = 30.0  # under the loudest frame nearby
+_ACCOMPANIED_SHARE = 0.3
+_SPEECH_REACH = 60  # frames
+_SURELY_SPOKEN = 0.75
+_SILENCE_DB = -100.0
+
+
+class Melody(NamedTuple):
+    evidence: NoteEvidence
+    level: Tensor  # [T] the voice's, in dB of full scale
+    accompanied: bool
+
+
+class _Piece(NamedTuple):
+    recording: int
+    frames: slice
+    mid: Tensor
+    levels: Levels
+    salience: Salience
+    accompanied: bool
+
+
+@torch.no_grad()
+def listen(
+    network: MelodyNetwork, recordings: Sequence[Tensor], accompanied: bool | None, budget: int = 0
+) -> list[Melody]:
+    """Of recordings [1 or 2, N] at 16 kHz: mid, and side if there is one.
+
+    Whether each is ``accompanied`` is heard unless it is given. The front end takes them as one
+    batch, and the chain at most ``budget`` padded frames at a time, or else one piece.
+    """
+    pieces = list(_pieces(network, recordings, accompanied))
+    counts = [frame_count(audio.shape[1]) for audio in recordings]
+    pitches = [recordings[0].new_empty(count) for count in counts]
+    levels = [torch.empty_like(pitch) for pitch in pitches]
+    found: list[list[tuple[slice, NoteEvidence]]] = [[] for _ in recordings]
+    for batch in bucketed(pieces, lambda piece: len(piece.levels.power), budget):
+        for piece, (evidence, level) in zip(batch, _decode(network, batch), strict=True):
+            pitches[piece.recording][piece.frames] = evidence.pitch
+            levels[piece.recording][piece.frames] = level
+            found[piece.recording].append((piece.frames, evidence))
+    settings = {piece.recording: piece.accompanied for piece in pieces}
+    return [
+        Melody(joined_evidence(parts, pitches[index]), levels[index], settings[index])
+        for index, parts in enumerate(found)
+    ]
+
+
+def has_accompaniment(salience: Salience, levels: Levels) -> Tensor:
+    """[B]: whether a band is heard for a good share of the time in which anything is."""
+    audible = (levels.power > (levels.loudest - _AUDIBLE_DB).clamp(min=_SILENCE_DB))[:, ::STRIDE]
+    return ((salience.accompanied > 0) & audible).sum(1) > _ACCOMPANIED_SHARE * audible.sum(1)
+
+
+def sung_frames(frames: VoiceFrames, levels: Levels, counts: Tensor) -> tuple[VoiceFrames, Tensor]:
+    """The frames with notes ruled out in speech and in silence, and the probability of speech."""
+    weight = frames.voiced.sigmoid() * within(counts, frames.voiced.shape[1])
+    total, said = neighbours(torch.stack([weight, weight * frames.spoken]), _SPEECH_REACH, 0).sum(3)
+    spoken = ((said - 20) / (total + 10)).sigmoid()
+    silent = levels.power < _SILENCE_DB
+    sounding = frames.potentials.sounding - 20 * ((spoken > _SURELY_SPOKEN) | silent)
+    potentials = frames.potentials._replace(sounding=sounding)
+    return frames._replace(potentials=potentials, voiced=frames.voiced - 50 * silent), spoken
+
+
+def _pieces(
+    network: MelodyNetwork, recordings: Sequence[Tensor], accompanied: bool | None
+) -> Iterator[_Piece]:
+    sizes = [audio.shape[1] for audio in recordings]
+    channels, longest = max(len(audio) for audio in recordings), max(*sizes, 1)
+    audio = recordings[0][None]
+    if len(recordings) > 1 or not sizes[0]:
+        audio = torch.stack(
+            [pad(x, (0, longest - x.shape[1], 0, channels - len(x))) for x in recordings]
+        )
+    lengths = torch.tensor(sizes, device=audio.device)
+    levels = measure_levels(audio[:, 0], lengths)
+    salience = network.salience(audio, lengths, levels)
+    heard = has_accompaniment(salience, levels).tolist()
+    for item, size in enumerate(sizes):
+        count = frame_count(size)
+        for run in runs(salience.voiced[item, : -(-count // STRIDE)] > 0, STRIDE):
+            frames = slice(STRIDE * run.start, min(STRIDE * run.stop, count))
+            yield _Piece(
+                item,
+                frames,
+                audio[item, 0, :size][frames.start * HOP_SAMPLES : frames.stop * HOP_SAMPLES - 1],
+                Levels._make(part[item, frames] for part in levels),
+                Salience._make(part[item, run] for part in salience),
+                heard[item] if accompanied is None else accompanied,
+            )
+
+
+def _decode(
+    network: MelodyNetwork, batch: Sequence[_Piece]
+) -> Iterator[tuple[NoteEvidence, Tensor]]:
+    def stacked(columns: Iterator[tuple[Tensor, ...]]) -> Iterator[Tensor]:
+        return (pad_sequence(list(column), True) for column in columns)
+
+    mid = pad(pad_sequence([piece.mid for piece in batch], True), (0, 1))
+    lengths = torch.tensor([len(piece.mid) for piece in batch], device=mid.device)
+    counts = lengths // HOP_SAMPLES + 1
+    levels = Levels._make(stacked(zip(*(piece.levels for piece in batch), strict=True)))
+    salience = Salience._make(stacked(zip(*(piece.salience for piece in batch), strict=True)))
+    accompanied = torch.tensor([piece.accompanied for piece in batch], device=mid.device)
+    frames = network.frames(mid, lengths, levels, salience, accompanied)
+    frames, spoken = sung_frames(frames, levels, counts)
+    live = within(counts, frames.pitch.shape[1])
+    pitch = frames.pitch.masked_fill((frames.voiced < 0) | ~live, torch.nan)
+    # The chain needs a state even where nothing is sung, and NaN marks it as absent.
+    states = [pad(state_pitches(row), (0, 1), value=torch.nan) for row in pitch]
+    state_pitch = pad_sequence(states, True, torch.nan)
+    chain = network.chain(frames, salience.pitch, state_pitch, counts)
+    results = decoded(chain, state_pitch, counts, frames.traced, frames.potentials.emphasis)
+    for item, evidence in enumerate(results):
+        notes, own = evidence.notes, (item, slice(len(evidence.pitch)))
+        middle = np.round((notes.onset + notes.offset) / 2 / HOP).astype(int)
+        sung = 1 - spoken[item].cpu().numpy()[middle]
+        notes = replace(notes, confidence=notes.confidence * sung)
+        yield evidence._replace(notes=notes, pitch=pitch[own]), frames.level[own]

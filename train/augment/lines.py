@@ -1,0 +1,130 @@
+"""A few seconds of one voice with its labels, and ways to make it sing otherwise."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from sbs_torch._values import HOP, SAMPLE_RATE, midi_to_hz
+from sbs_torch.features._framing import HOP_SAMPLES
+from sbs_torch.train.augment.restyle import melismas, vibrato
+from sbs_torch.train.corpus import Example
+
+
+class Line(NamedTuple):
+    samples: np.ndarray  # [160 · T]
+    pitch: np.ndarray  # [T] MIDI, NaN where unvoiced
+    known: np.ndarray  # [T] where the pitch, or the lack of one, can be trusted
+    notes: np.ndarray  # [N, 3] onset, offset, pitch
+
+
+def excerpt(recording: Example, first: int, frames: int, speed: float) -> np.ndarray:
+    """``frames`` of samples from frame ``first``, played at ``speed``; silent past the end."""
+    count = frames * HOP_SAMPLES
+    source = np.zeros(int(count * speed) + 2, np.float32)
+    given = recording["samples"][first * HOP_SAMPLES :][: len(source)].float().numpy()
+    source[: len(given)] = given
+    place = np.arange(count) * speed
+    index = place.astype(np.int64)
+    return source[index] + (place - index).astype(np.float32) * np.diff(source)[index]
+
+
+def cut(stem: Example, first: int, frames: int, speed: float) -> Line:
+    """An ``excerpt`` of a stem, with its labels."""
+    shift, place = 12 * np.log2(speed), first + np.arange(frames) * speed
+    pitch, known = labels_at(stem["pitch"].numpy(), stem["known"].numpy(), place)
+    notes = notes_from(stem["notes"].numpy(), first, frames, speed)
+    notes[:, 2] += shift
+    return Line(excerpt(stem, first, frames, speed), pitch + shift, known, notes)
+
+
+def notes_from(notes: np.ndarray, first: int, frames: int, speed: float) -> np.ndarray:
+    """The notes of an excerpt, on its clock."""
+    notes = notes.copy()
+    notes[:, :2] = ((notes[:, :2] - first * HOP) / speed).clip(0, frames * HOP)
+    return notes[notes[:, 1] > notes[:, 0]]
+
+
+def resung(line: Line, frames: int, rng: np.random.Generator) -> Line:
+    """The line fitted into ``frames``, in another register, with added melismas and vibrato."""
+    if np.isnan(line.pitch).all():
+        return _revoiced(line, np.zeros(frames), line.notes[:0])
+    time, notes = np.arange(frames) * HOP, line.notes.copy()
+    notes[:, :2] *= frames / len(line.pitch)
+    steps, notes = melismas(time, notes, rng, share=rng.choice([0, 0.3, 0.6]))
+    middle = np.nanmedian(line.pitch)
+    shift = np.clip(rng.normal(59, 8) - middle, -7, 10)
+    notes[:, 2] += shift
+    wobble = vibrato(time, notes, rng) * rng.choice([0, 0, 1, 1.5])
+    return _revoiced(line, shift + steps + wobble, notes)
+
+
+def transposed(line: Line, semitones: float) -> Line:
+    notes = line.notes + np.array([0, 0, semitones])
+    return _revoiced(line, np.full(len(line.pitch), semitones), notes)
+
+
+def spoken(line: Line, contour: np.ndarray) -> Line:
+    """The line's words on ``contour``, in semitones about its own middle; it has no notes."""
+    pitch = labels_at(line.pitch, line.known, _stretch(line, len(contour)))[0]
+    middle = np.nanmedian(pitch) if not np.isnan(pitch).all() else 0
+    return _revoiced(line, np.nan_to_num(middle - 3 + contour - pitch), line.notes[:0])
+
+
+def _stretch(line: Line, frames: int) -> np.ndarray:
+    return np.arange(frames) * len(line.pitch) / frames
+
+
+def labels_at(
+    pitch: np.ndarray, known: np.ndarray, place: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """``pitch`` and ``known`` at fractional frames; past their end the voice is silent."""
+    inside, place = place <= len(pitch) - 1, place.clip(max=len(pitch) - 1)
+    low, high, nearest = (f(place).astype(int) for f in (np.floor, np.ceil, np.round))
+    step = pitch[high] - pitch[low]
+    between = np.where(abs(step) < 2, pitch[low] + place % 1 * step, pitch[nearest])
+    return np.where(inside, between, np.nan), known[nearest] | ~inside
+
+
+def _revoiced(line: Line, shift: np.ndarray, notes: np.ndarray) -> Line:
+    """Pitch-synchronous overlap-add: ``len(shift)`` frames, each moved by its semitones."""
+    pitch, known = labels_at(line.pitch, line.known, _stretch(line, len(shift)))
+    sung = np.flatnonzero(~np.isnan(line.pitch))
+    filled = np.interp(np.arange(len(line.pitch)), sung, line.pitch[sung]) if len(sung) else 55
+    rate = np.broadcast_to(midi_to_hz(np.asarray(filled)) / SAMPLE_RATE, len(line.pitch))
+    cycles = np.cumsum(np.repeat(rate, HOP_SAMPLES))
+    # Grains are centred where each period's energy is.
+    turn = (2 * np.pi * (cycles % 1)).astype(np.float32)
+    energy = (line.samples**2 * (np.cos(turn) - 1j * np.sin(turn))).reshape(-1, HOP_SAMPLES).sum(1)
+    lead = np.unwrap(np.angle(np.convolve(energy, np.hanning(9), "same"))) / (2 * np.pi)
+    cycles = np.maximum.accumulate(cycles + np.repeat(lead, HOP_SAMPLES))
+    marks = np.flatnonzero(np.diff(np.floor(cycles)) > 0)
+    source = np.interp(_stretch(line, len(shift)), np.arange(len(rate)), rate)
+    period = 1 / (source * 2 ** (shift / 12))
+    samples = _overlap_add(line.samples, marks, 1 / source, period, np.isnan(pitch))
+    return Line(samples, pitch + shift, known, notes)
+
+
+@numba.njit
+def _overlap_add(
+    samples: np.ndarray, marks: np.ndarray, old: np.ndarray, new: np.ndarray, unvoiced: np.ndarray
+) -> np.ndarray:
+    """``old`` and ``new`` are each output frame's periods, in samples."""
+    result = np.zeros(len(new) * HOP_SAMPLES, np.float32)
+    time, mark = 0.0, 0
+    while time < len(result):
+        frame = min(int(time / HOP_SAMPLES + 0.5), len(new) - 1)
+        wanted = time * len(samples) / len(result)
+        while mark + 1 < len(marks) and marks[mark + 1] + marks[mark] < 2 * wanted:
+            mark += 1
+        # Noise is taken from where it lies, in long grains, so that it gains no pitch.
+        centre = int(wanted) if unvoiced[frame] else marks[mark]
+        step = 240.0 if unvoiced[frame] else new[frame]
+        half, share = int(step if unvoiced[frame] else min(old[frame], 1.5 * step)), time % 1
+        for lag in range(1 - half, half):
+            at, source = int(time) + lag, centre + lag
+            if 0 <= at < len(result) and 1 <= source < len(samples):
+                value = samples[source] * (1 - share) + samples[source - 1] * share
+                result[at] += value * (0.5 + 0.5 * np.cos(np.pi * lag / half))
+        time += step
+    return result

@@ -1,0 +1,1 @@
+"""Training the melody network on voices and backings that are mixed as it goes."""
