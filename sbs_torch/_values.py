@@ -114,6 +114,9 @@ class Score:
     ``tempos`` has a row (quarter, quarter notes per minute) for each written tempo. ``bars`` has a
     row (starting quarter, bar number, beat at that start, quarters to a beat) for each bar played.
     Either may be empty, which stands for 120 BPM or for bars of 4/4 from the first note.
+
+    ``syllables`` is [notes, verses] strings, or None for a score with no words. One ends in a
+    hyphen where its word goes on, and is empty where the note carries on the syllable before.
     """
 
     pitch: np.ndarray
@@ -124,6 +127,7 @@ class Score:
     fermata: np.ndarray
     tempos: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     bars: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+    syllables: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.pitch)
@@ -192,6 +196,7 @@ class Score:
             duration=np.minimum(self.duration[kept], np.diff(onset[kept], append=np.inf)),
             part=self.part[kept],
             fermata=self.fermata[kept],
+            syllables=None if self.syllables is None else self.syllables[kept],
         )
 
     def _tempo_map(self) -> np.ndarray:
@@ -204,6 +209,13 @@ _TOGETHER = 0.03  # quarters within which notes are one chord: just under a 128t
 def _row_at(starts: np.ndarray, position: np.ndarray | float) -> np.ndarray:
     """The last of the rising ``starts`` that has been reached, or else the first."""
     return np.maximum(np.searchsorted(starts, position + 1e-9) - 1, 0)
+
+
+def joined_syllables(first: str, second: str) -> str:
+    """Two syllables on one note: as one if they are of one word, and otherwise elided."""
+    if not (first and second):
+        return first or second
+    return first[:-1] + second if first.endswith("-") else f"{first}‿{second}"
 
 
 def hz_to_midi(frequency: np.ndarray) -> np.ndarray:

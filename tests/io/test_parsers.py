@@ -18,7 +18,7 @@ from sbs_torch.io.audio.channels import ChannelMixer
 from sbs_torch.io.audio.live import PCM_FORMATS, pcm_blocks
 from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.plots.piano_roll import fallback_fonts
-from sbs_torch.io.scores.midi import _count_notes
+from sbs_torch.io.scores.midi_events import read_events
 from sbs_torch.io.weights import Weights, read_weights, write_weights
 from sbs_torch.models.choir._parts import parse_parts
 from sbs_torch.pipelines.profiles import load_profile
@@ -103,7 +103,7 @@ def test_a_live_mix_keeps_its_level_however_it_is_cut(gains, cuts):
 
 
 @given(st.lists(st.tuples(st.integers(0, 4), st.sampled_from([0, 9]), st.integers(0, 20000))))
-def test_skimming_midi_counts_the_notes(events):
+def test_midi_events_are_those_that_mido_wrote(tmp_path_factory, events):
     track = mido.MidiTrack()
     for kind, channel, time in events:
         message = [
@@ -114,8 +114,15 @@ def test_skimming_midi_counts_the_notes(events):
             mido.MetaMessage("lyrics", text="\x90" * (time % 300)),
         ][kind]
         track.append(message.copy(time=time))
-    mido.MidiFile(tracks=[track, track]).save(file=(file := io.BytesIO()))
-    assert _count_notes(file.getvalue()) == 2 * sum(event[:2] == (0, 0) for event in events)
+    path = tmp_path_factory.mktemp("midi") / "a.mid"
+    mido.MidiFile(tracks=[track, track], ticks_per_beat=1).save(path)
+    times = np.cumsum([message.time for message in track]).tolist()
+    for found in read_events(path).tracks:
+        assert [event.quarter for event in found[:-1]] == times
+        for event, message in zip(found[:-1], track, strict=True):
+            raw = bytes(message.bytes())
+            assert event.status == raw[0] and raw.endswith(event.data)
+            assert event.data == raw[1:] or raw[0] >= 0xF0
 
 
 def test_a_truncated_webm_is_named_as_such(tmp_path):

@@ -17,6 +17,9 @@ class Note(NamedTuple):
     duration: float
     pitch: float
     fermata: bool = False
+    words: tuple[str, ...] = ()  # its syllable in each verse
+    staff: int = 1
+    voice: str = ""
 
 
 class Bar(NamedTuple):
@@ -32,7 +35,7 @@ class Bar(NamedTuple):
 class Part:
     name: str
     notes: list[Note] = field(default_factory=list)
-    has_lyrics: bool = False
+    rests: list[Note] = field(default_factory=list)  # those that a voice has written out
 
 
 @dataclass

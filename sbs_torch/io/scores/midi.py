@@ -1,17 +1,10 @@
 """Standard MIDI files of type 0 and 1 as scores."""
 
-import io
 import math
-import struct
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
-import mido
-
-from sbs_torch._values import InputError
 from sbs_torch.io.scores.draft import (
     MAX_BARS,
     MAX_NOTES,
@@ -22,39 +15,61 @@ from sbs_torch.io.scores.draft import (
     check_count,
     check_size,
 )
+from sbs_torch.io.scores.midi_events import (
+    META,
+    NOTE_OFF,
+    NOTE_ON,
+    TEMPO,
+    TIME_SIGNATURE,
+    TRACK_NAME,
+    Event,
+    read_events,
+)
+from sbs_torch.io.scores.midi_lyrics import (
+    Lyrics,
+    decoded,
+    give_lyrics,
+    is_karaoke,
+    singers_of,
+    track_lyrics,
+)
 
 MAX_BYTES = 2 * 2**20
 
 _DRUMS = 9
 _DEFAULT_BPM = 120.0  # the standard's, until a tempo is set
-# What mido raises on bytes that are not MIDI.
-_DAMAGE = (OSError, ValueError, LookupError, struct.error, mido.KeySignatureError)
 
 
 def read_midi_score(path: Path) -> Draft:
     """Each channel of each track is a part."""
-    file = _load(path)
-    draft = Draft([])
-    signatures = {0.0: (4, 4)}
-    lyrics: list[set[float]] = []
+    check_size(path, MAX_BYTES)
+    file, draft, signatures = read_events(path), Draft([]), {0.0: (4, 4)}
+    karaoke, count = is_karaoke(file.tracks), 0
+    apart: Lyrics = []
     for track in file.tracks:
-        events = list(_timed(track, file.ticks_per_beat))
-        for quarter, message in events:
-            if message.type == "set_tempo" and message.tempo:
-                draft.tempos[quarter] = 60e6 / message.tempo
-            elif message.type == "time_signature" and message.numerator:
-                signatures[quarter] = message.numerator, min(message.denominator, 256)
-        channels = _notes(events)
-        name = _text(track.name) if file.type == 1 else ""  # in type 0 it is the title
-        words = {quarter for quarter, message in events if message.type == "lyrics"}
+        metas = [event for event in track if event.status == META]
+        for quarter, _, kind, data in metas:
+            if kind == TEMPO and len(data) >= 3 and any(data[:3]):
+                draft.tempos[quarter] = 60e6 / int.from_bytes(data[:3])
+            elif kind == TIME_SIGNATURE and len(data) >= 2 and data[0]:
+                signatures[quarter] = data[0], 2 ** min(data[1], 8)
+        channels, lyrics = _notes(track), track_lyrics(track, karaoke)
+        # In type 0 the name is the title.
+        names = [event.data for event in metas if event.kind == TRACK_NAME and file.type == 1]
+        name = "".join(decoded(names[:1])).strip("\0")
         for channel, notes in sorted(channels.items()):
             label = name if name and len(channels) == 1 else f"{name} Channel {channel + 1}"
-            draft.parts.append(Part(label, notes, bool(words) and len(channels) == 1))
-        if words and len(channels) != 1:
-            lyrics.append(words)
-        check_count(path, sum(len(part.notes) for part in draft.parts), MAX_NOTES, "notes")
-    if lyrics:
-        _attribute_lyrics(set().union(*lyrics), draft.parts)
+            draft.parts.append(Part(label, notes))
+            check_count(path, count := count + len(notes), MAX_NOTES, "notes")
+        if len(channels) != 1:
+            apart += lyrics
+        elif lyrics:
+            give_lyrics(lyrics, draft.parts[-1])
+    if apart:
+        lyrics = sorted(dict.fromkeys(apart), key=lambda lyric: lyric[0])
+        for part in singers_of(lyrics, draft.parts):
+            if not any(note.words for note in part.notes):
+                give_lyrics(lyrics, part)
     if draft.tempos:
         draft.tempos.setdefault(0.0, _DEFAULT_BPM)
     end = max((n.onset + n.duration for part in draft.parts for n in part.notes), default=0)
@@ -62,69 +77,14 @@ def read_midi_score(path: Path) -> Draft:
     return draft
 
 
-def _load(path: Path) -> mido.MidiFile:
-    check_size(path, MAX_BYTES)
-    data = path.read_bytes()
-    if not b"MThd".startswith(data[:4]):
-        raise InputError(f"{path}: not a MIDI file, or a damaged one")
-    # mido reads a run of high bytes as one number, in time that grows with the run's square.
-    if b"\1" * 4096 in data.translate(bytes(128) + b"\1" * 128):
-        raise InputError(f"{path}: the MIDI file is damaged (a number has no end)")
-    check_count(path, _count_notes(data), MAX_NOTES, "notes")
-    try:
-        file = mido.MidiFile(file=io.BytesIO(data), clip=True)
-    except EOFError as error:
-        raise InputError(f"{path}: the MIDI file is truncated") from error
-    except _DAMAGE as error:
-        raise InputError(f"{path}: the MIDI file is damaged ({error})") from error
-    if file.type not in (0, 1):
-        raise InputError(f"{path}: MIDI type {file.type} is not read; export it as type 0 or 1")
-    if file.ticks_per_beat <= 0:
-        raise InputError(f"{path}: the MIDI file is not timed in beats; export it without SMPTE")
-    if any(message.time >= 2**28 for track in file.tracks for message in track):
-        raise InputError(f"{path}: the MIDI file is damaged (a time step is too long)")
-    return file
-
-
-def _count_notes(data: bytes) -> int:
-    """Skim the events, as mido takes many seconds over a file that is past the limit."""
-    notes, end = 0, 0
-    with suppress(IndexError):  # mido names the damage
-        while end < len(data):
-            at, status, is_track = end + 8, 0, data.startswith(b"MTrk", end)
-            end = at + int.from_bytes(data[at - 4 : at])
-            while is_track and at < end:
-                while data[at] > 127:  # the time step
-                    at += 1
-                at += 1
-                if data[at] >= 0xF0:
-                    at, size = at + 1 + (data[at] == 0xFF), 0
-                    while data[at] > 127:
-                        at, size = at + 1, (size | data[at] & 127) << 7
-                    at += 1 + size + data[at]
-                    continue
-                if data[at] > 127:
-                    at, status = at + 1, data[at]
-                notes += status >> 4 == 9 and status & 15 != _DRUMS and data[at + 1] > 0
-                at += 1 if 0xC0 <= status < 0xE0 else 2
-    return notes
-
-
-def _timed(track: mido.MidiTrack, resolution: int) -> Iterator[tuple[float, mido.Message]]:
-    tick = 0
-    for message in track:
-        tick += message.time
-        yield tick / resolution, message
-
-
-def _notes(events: list[tuple[float, mido.Message]]) -> dict[int, list[Note]]:
+def _notes(events: list[Event]) -> dict[int, list[Note]]:
     """Each channel's notes. A release ends the oldest note of its key."""
     starts: dict[tuple[int, int], list[float]] = defaultdict(list)
     releases: dict[tuple[int, int], list[float]] = defaultdict(list)
-    for quarter, message in events:
-        if message.type in ("note_on", "note_off") and message.channel != _DRUMS:
-            key = message.channel, message.note
-            if message.type == "note_on" and message.velocity:
+    for quarter, status, _, data in events:
+        if status & 0xF0 in (NOTE_ON, NOTE_OFF) and status & 15 != _DRUMS:
+            key = status & 15, min(data[0], 127)
+            if status & 0xF0 == NOTE_ON and data[1]:
                 starts[key].append(quarter)
             elif len(releases[key]) < len(starts[key]):
                 releases[key].append(quarter)
@@ -133,20 +93,13 @@ def _notes(events: list[tuple[float, mido.Message]]) -> dict[int, list[Note]]:
         ends = releases[channel, pitch]
         if len(ends) < len(onsets):
             # A lost release would shift all later pairs, so end at whatever the key does next.
-            times = sorted([*onsets, *ends, events[-1][0]])
+            times = sorted([*onsets, *ends, events[-1].quarter])
             onsets = sorted(set(onsets))
             ends = [times[min(bisect_right(times, onset), len(times) - 1)] for onset in onsets]
         for onset, end in zip(onsets, ends, strict=True):
             if end > onset:
                 channels[channel].append(Note(onset, end - onset, pitch))
     return channels
-
-
-def _attribute_lyrics(syllables: set[float], parts: list[Part]) -> None:
-    """Give words that stand apart from any one channel to the parts that move with them."""
-    for part in parts:
-        onsets = {note.onset for note in part.notes}
-        part.has_lyrics |= len(onsets & syllables) > 0.7 * max(len(onsets), len(syllables))
 
 
 def _bars(path: Path, signatures: dict[float, tuple[int, int]], end: float) -> list[Bar]:
@@ -165,11 +118,3 @@ def _bars(path: Path, signatures: dict[float, tuple[int, int]], end: float) -> l
         start, length, beat = spans[1]
         bars[0] = Bar(0, 0, 1 + (length - start) / beat, beat)
     return bars
-
-
-def _text(latin: str) -> str:
-    """MIDI names no encoding, and mido assumes Latin-1."""
-    try:
-        return latin.encode("latin-1").decode().strip("\0")
-    except UnicodeDecodeError:
-        return latin.strip("\0")

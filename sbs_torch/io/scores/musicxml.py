@@ -1,45 +1,40 @@
 """MusicXML as it sounds: transposed, with ties joined and repeats played out."""
 
+import math
 import re
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from dataclasses import dataclass, field
-from itertools import accumulate, islice
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from sbs_torch._values import InputError
-from sbs_torch.io.scores.draft import MAX_BARS, MAX_NOTES, Bar, Draft, Note, Part, check_count
+from sbs_torch._values import InputError, joined_syllables
+from sbs_torch.io.scores.draft import MAX_BARS, Draft, Note, Part, check_count
+from sbs_torch.io.scores.playing import SLACK, Head, Measure, lay_out, play
 from sbs_torch.io.scores.repeats import Signs, playing_order
 from sbs_torch.io.scores.signs import pair_codas, read_barline, read_direction
+from sbs_torch.io.scores.words import syllable
 from sbs_torch.io.scores.xml_tree import read_tree
 
 _STEPS = {"C": 0, "D": 2, "E": 4, "F": 5, "G": 7, "A": 9, "B": 11}
 _BEAT_UNITS = {"breve": 8, "whole": 4, "half": 2, "quarter": 1, "eighth": 0.5, "16th": 0.25}
 _DECIMAL = re.compile(r"[-+]?([0-9]{1,9}(\.[0-9]{0,20})?|\.[0-9]{1,20})")
-_MOST_VOICES = 16  # in which the other end of a tie is looked for
-_SLACK = 0.03  # quarters by which tuplets in whole divisions may miss their sum
+_MOST_CUTS = 8  # in one bar
 
 
-class _Written(NamedTuple):
-    """A note head, timed from the start of its bar."""
+class _Sign(NamedTuple):
+    """A bar line or a direction."""
 
-    note: Note
-    part: Part
-    voice: str
-    ties: set[str]
+    element: Element
+    position: float
+    end: float  # of its part's bar
+    past_cut: bool = False  # it is written after a bar line at the same place
 
-
-@dataclass
-class _Measure:
-    """One bar of every part."""
-
-    label: str = ""
-    length: float = 0
-    metre: tuple[float, float] | None = None  # quarters to the bar, and to the beat
-    notes: list[_Written] = field(default_factory=list)
-    tempos: dict[float, float] = field(default_factory=dict)
-    signs: Signs = field(default_factory=Signs)
+    @property
+    def cuts(self) -> bool:
+        inside = self.element.get("location") == "middle" and self.position > SLACK
+        return inside and any(x.tag in ("repeat", "ending", "segno", "coda") for x in self.element)
 
 
 def read_musicxml_score(path: Path) -> Draft:
@@ -52,18 +47,47 @@ def read_musicxml_score(path: Path) -> Draft:
     }
     count = max(map(len, columns.values()), default=0)
     check_count(path, count, MAX_BARS, "bars")
-    # A spare bar at each end takes the signs that point off the page.
-    measures = [_Measure() for _ in range(count + 2)]
+    measures, marks = [Measure() for _ in range(count)], [list[_Sign]() for _ in range(count)]
     draft = Draft([Part(names.get(key, "")) for key in columns])
     for part, column in zip(draft.parts, columns.values(), strict=True):
         reader = _PartReader(path, part)
-        for index, (label, element) in enumerate(column):
-            reader.read(label, element, *measures[index : index + 3])
-    measures = measures[1:-1]
+        for (label, element), measure, own in zip(column, measures, marks, strict=False):
+            own += reader.read(label, element, measure)
+    lay_out(measures)
+    measures = _with_signs(path, measures, marks)
     signs = [measure.signs for measure in measures]
     pair_codas(signs)
-    _play(path, draft, measures, playing_order(path, signs))
+    play(path, draft, measures, playing_order(path, signs))
     return draft
+
+
+def _with_signs(path: Path, measures: list[Measure], marks: list[list[_Sign]]) -> list[Measure]:
+    """The bars, cut in every part where any part has a repeat sign inside one."""
+    pieces, edges_of = [], []
+    for measure, own in zip(measures, marks, strict=True):
+        places = {round(sign.position, 6) for sign in own if sign.cuts}
+        edges = [0.0, *sorted(x for x in places if x < measure.length - SLACK), measure.length]
+        check_count(path, len(edges) - 2, _MOST_CUTS, "repeat signs in one bar")
+        pieces += [measure.piece(*x) for x in pairwise(edges)] if edges[2:] else [measure]
+        edges_of.append(edges)
+    # A spare bar at each end takes the signs that point off the page.
+    signs, first = [Signs(), *(piece.signs for piece in pieces), Signs()], 0
+    for edges, own in zip(edges_of, marks, strict=True):
+        for element, position, end, past_cut in own:
+            find = bisect_right if past_cut else bisect_left
+            index, side = find(edges[1:-1], round(position, 6)), element.get("location", "right")
+            if element.tag == "barline" and side != "middle":
+                index = 0 if side == "left" else len(edges) - 2
+            before, here, after = signs[first + index : first + index + 3]
+            if element.tag != "barline":
+                late = position > (edges[index] + min(edges[index + 1], end)) / 2
+                read_direction(element, here, after if late else here)
+            elif side == "middle" and position <= SLACK:
+                read_barline(element, Signs(), before, here)
+            else:
+                read_barline(element, before, here, after)
+        first += len(edges) - 1
+    return pieces
 
 
 def _measures_by_part(path: Path, root: Element) -> dict[str | None, list[tuple[str, Element]]]:
@@ -90,19 +114,21 @@ class _PartReader:
         self._divisions = 0.0
         self._transpositions: dict[str | None, float] = {}  # by staff; None is every staff
         self._drum_staves: set[str] = set()
+        self._graced: dict[str, str] = {}  # lyrics that began on a grace note
 
-    def read(
-        self, label: str, content: Element, before: _Measure, measure: _Measure, after: _Measure
-    ) -> None:
+    def read(self, label: str, content: Element, measure: Measure) -> list[_Sign]:
+        """Fill in the bar, and return its signs, which may point at other bars."""
         self._label, measure.label = label, measure.label or label
         now = onset = longest = 0.0
-        directions = []
+        signs, cut = [], -1.0
         for element in content:
             if element.tag == "note" and element.find("grace") is None:
                 duration = self._duration(element)
                 if element.find("chord") is None:
                     onset, now = now, now + duration
                 self._note(element, onset, duration, measure)
+            elif element.tag == "note":
+                self._graced = _lyrics(element, self._graced)
             elif element.tag == "forward":
                 now += self._duration(element)
             elif element.tag == "backup":
@@ -110,22 +136,26 @@ class _PartReader:
             elif element.tag == "attributes":
                 self._attributes(element, measure)
             elif element.tag == "barline":
-                read_barline(element, before.signs, measure.signs, after.signs)
+                signs.append(_Sign(element, cut := now, 0))
             elif element.tag in ("direction", "sound"):
-                directions.append((now, element))
+                signs.append(_Sign(element, now, 0, now == cut))
             longest = max(longest, now)
         measure.length = max(measure.length, longest)
-        for position, element in directions:
-            landing = after if position > longest / 2 else measure
-            read_direction(element, measure.signs, landing.signs)
+        for element, position, _, _ in signs:
             if (bpm := _played_tempo(element)) is not None:
                 measure.tempos[position] = bpm
             elif (bpm := _printed_tempo(element)) is not None:
                 measure.tempos.setdefault(position, bpm)
+        return [sign._replace(end=longest) for sign in signs]
 
-    def _note(self, element: Element, onset: float, duration: float, measure: _Measure) -> None:
+    def _note(self, element: Element, onset: float, duration: float, measure: Measure) -> None:
         pitch, staff = element.find("pitch"), element.findtext("staff", "1").strip()
         silent = element.find("cue") is not None or staff in self._drum_staves
+        number = int(staff) if re.fullmatch("[0-9]{1,4}", staff) else 1
+        note = Note(onset, duration, math.nan, False, (), number, element.findtext("voice", ""))
+        # A hidden rest only fills up a voice that sings along with the other one there.
+        if element.find("rest") is not None and element.get("print-object") != "no":
+            measure.heads.append(Head(note, self._part, frozenset(), {}))
         if pitch is None or silent or not duration:
             return
         if (step := pitch.findtext("step", "").strip().upper()) not in _STEPS:
@@ -138,11 +168,11 @@ class _PartReader:
         ties = {tie.get("type", "") for tag in ("tie", "tied") for tie in element.iter(tag)}
         if "continue" in ties:
             ties |= {"start", "stop"}
-        note = Note(onset, duration, midi, next(element.iter("fermata"), None) is not None)
-        measure.notes.append(_Written(note, self._part, element.findtext("voice", ""), ties))
-        self._part.has_lyrics |= any((text.text or "").strip() for text in element.iter("text"))
+        note = note._replace(pitch=midi, fermata=next(element.iter("fermata"), None) is not None)
+        lyrics, self._graced = _lyrics(element, self._graced), {}
+        measure.heads.append(Head(note, self._part, frozenset(ties), lyrics))
 
-    def _attributes(self, element: Element, measure: _Measure) -> None:
+    def _attributes(self, element: Element, measure: Measure) -> None:
         self._divisions = self._number(element, "divisions", self._divisions)
         for transpose in element.iterfind("transpose"):
             if (staff := transpose.get("number")) is None:
@@ -177,6 +207,19 @@ class _PartReader:
         )
 
 
+def _lyrics(note: Element, earlier: dict[str, str]) -> dict[str, str]:
+    """A note's syllable in each line of words, after any ``earlier`` that had no note."""
+    lyrics = dict(earlier)
+    for place, lyric in enumerate(note.iterfind("lyric"), 1):
+        line, goes_on = lyric.get("number", str(place))[:40], False
+        for element in lyric:  # several texts are syllables elided onto one note
+            if element.tag == "syllabic":
+                goes_on = (element.text or "").strip() in ("begin", "middle")
+            elif element.tag == "text" and (text := syllable(element.text or "", goes_on)):
+                lyrics[line] = joined_syllables(lyrics.get(line, ""), text)
+    return lyrics
+
+
 def _metre(time: Element) -> tuple[float, float] | None:
     """Sums such as 3+2/8 and 2/4 + 3/8 count in their shortest beat."""
     counts = [sum(map(int, re.findall("[0-9]{1,3}", e.text or ""))) for e in time.iterfind("beats")]
@@ -206,75 +249,3 @@ def _printed_tempo(element: Element) -> float | None:
     rate = _positive(mark.findtext("per-minute"))
     dots = len(mark.findall("beat-unit-dot"))
     return rate * unit * (2 - 0.5**dots) if unit and rate else None
-
-
-def _lay_out(measures: list[_Measure]) -> list[Bar]:
-    """Settle each bar's length, and give its number and first beat.
-
-    A short bar is an upbeat if it comes first, or if it makes up the short bar before it.
-    """
-    bars: list[Bar] = []
-    full, beat, number, missing = 4.0, 1.0, 0, 0.0
-    for measure in measures:
-        full, beat = measure.metre or (full, beat)
-        if not measure.length or abs(measure.length - full) < _SLACK:
-            measure.length = full
-        short = max(full - measure.length, 0)
-        completes = abs(measure.length - missing) < _SLACK
-        upbeat = short > 0 and (not bars or completes)
-        if printed := re.match("[0-9]{1,6}", measure.label.strip()):
-            number = int(printed[0])
-        elif not upbeat:
-            number += 1
-        bars.append(Bar(0, number, 1 + short / beat if upbeat else 1, beat))
-        missing = 0 if upbeat else short
-    return bars
-
-
-def _play(path: Path, draft: Draft, measures: list[_Measure], order: list[int]) -> None:
-    """Fill the draft with the bars in playing order."""
-    heads = sum(len(measures[index].notes) for index in order)
-    check_count(path, heads, MAX_NOTES, "notes once its repeats are unfolded")
-    check_count(path, sum(len(measures[i].tempos) for i in order), MAX_NOTES, "tempo changes")
-    bars = _lay_out(measures)
-    changes = [[bpm for _, bpm in sorted(measure.tempos.items())] for measure in measures]
-    first = next((bpms[0] for bpms in changes if bpms), None)
-    in_force = list(accumulate(changes, lambda bpm, bpms: bpms[-1] if bpms else bpm, initial=first))
-    for measure in measures:
-        measure.notes.sort(key=lambda head: (round(head.note.onset, 6), "stop" not in head.ties))
-    tied: dict[tuple[Part, float], dict[str, int]] = defaultdict(dict)
-    start, previous = 0.0, -1
-    for index in order:
-        measure = measures[index]
-        draft.bars.append(bars[index]._replace(start=start))
-        # Going back restores that bar's tempo; skipping an ending does not take up its tempo.
-        if index <= previous and (bpm := in_force[index]):
-            draft.tempos[round(start, 9)] = bpm
-        draft.tempos.update({round(start + at, 9): bpm for at, bpm in measure.tempos.items()})
-        for head in measure.notes:
-            _sound(head, start, tied[head.part, head.note.pitch], index == previous + 1)
-        start, previous = start + measure.length, index
-
-
-def _sound(head: _Written, bar_start: float, tied: dict[str, int], in_sequence: bool) -> None:
-    """Add a note, or lengthen the one tied to it. ``tied`` holds its pitch's open ties by voice.
-
-    Some writers mark only where a tie starts; that is enough within a voice, but not over a jump.
-    """
-    notes, note = head.part.notes, head.note._replace(onset=bar_start + head.note.onset)
-    voices = [head.voice] if in_sequence or head.note.onset > 0 else []
-    if "stop" in head.ties:
-        voices = [head.voice, *islice(reversed(tied), _MOST_VOICES)]
-    for voice in voices:
-        held = notes[tied[voice]] if voice in tied else None
-        if held and abs(held.onset + held.duration - note.onset) < _SLACK:
-            index, end = tied.pop(voice), note.onset + note.duration
-            notes[index] = held._replace(
-                duration=end - held.onset, fermata=held.fermata or note.fermata
-            )
-            break
-    else:
-        index = len(notes)
-        notes.append(note)
-    if "start" in head.ties:
-        tied[head.voice] = index

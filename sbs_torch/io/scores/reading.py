@@ -1,6 +1,5 @@
 """Finding and reading a score of any format, and choosing among its parts."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -20,22 +19,15 @@ from sbs_torch.io.output_folder import is_own_output, keep_as_score
 from sbs_torch.io.scores.draft import MAX_NOTES, Draft, Part, check_count
 from sbs_torch.io.scores.midi import read_midi_score
 from sbs_torch.io.scores.musicxml import read_musicxml_score
+from sbs_torch.io.scores.parts import named_part, sung_part
 from sbs_torch.io.scores.table import read_table_score
-
-_VOICE = re.compile(
-    r"\b(voices?|vocals?|vox|voix|voce|voz|singer|(sing)?stimme|gesang|chant|canto|melod(y|ie|ia))\b"
-)
-_CHOIR_VOICE = re.compile(r"\b(soprano?|mezzo|(contr)?alto?|(counter)?t[eé]nore?|baritone?)\b")
-_BASS = re.compile(r"\bbass[eo]?\b")
-_NOT_THE_SINGER = re.compile(
-    r"sax|flute|clarinet|recorder|trombone|horn|viol|guitar|piano|organ|synth|backing|background"
-)
+from sbs_torch.io.scores.words import worded
 
 
 def read_score(path: Path, part: str | int | None = None) -> Score:
     """Read CSV, MIDI or MusicXML: every part, or one by its name or its number from 1."""
     draft = _read_draft(path)
-    return _finish(draft, draft.parts if part is None else [_named_part(path, draft.parts, part)])
+    return _finish(draft, draft.parts if part is None else [named_part(path, draft.parts, part)])
 
 
 def read_timed_score(path: Path, part: str | int | None = None) -> Score:
@@ -49,7 +41,7 @@ def read_timed_score(path: Path, part: str | int | None = None) -> Score:
 def read_melody(path: Path, part: str | int | None = None) -> Score:
     """Read one line of a score: ``part``, or else the only part or the evident vocal one."""
     draft = _read_draft(path)
-    chosen = _sung_part(path, draft.parts) if part is None else _named_part(path, draft.parts, part)
+    chosen = sung_part(path, draft.parts) if part is None else named_part(path, draft.parts, part)
     return _finish(draft, [chosen]).melody()
 
 
@@ -86,51 +78,13 @@ def _reader(path: Path) -> Callable[[Path], Draft]:
     )
 
 
-def _named_part(path: Path, parts: list[Part], choice: str | int) -> Part:
-    wanted = " ".join(str(choice).split()).casefold()
-    named = [part for part in parts if part.name.casefold() == wanted]
-    if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= len(parts):
-        return parts[int(wanted) - 1]
-    if len(named) == 1:
-        return named[0]
-    cause = "several parts are named" if named else "there is no part"
-    raise InputError(f"{path}: {cause} {choice!r}; give --part one of {_listed(parts)}")
-
-
-def _sung_part(path: Path, parts: list[Part]) -> Part:
-    def called(pattern: re.Pattern[str]) -> list[Part]:
-        names = (re.sub(r"[\d_]", " ", part.name.casefold()) for part in parts)
-        return [
-            part
-            for part, name in zip(parts, names, strict=True)
-            if pattern.search(name) and not _NOT_THE_SINGER.search(name)
-        ]
-
-    # "Bass" is a voice only beside another choir voice.
-    choir = called(_CHOIR_VOICE) and called(_CHOIR_VOICE) + called(_BASS)
-    worded = [part for part in parts if part.has_lyrics]
-    if len(choir) > 1 and any(part in choir for part in worded):
-        worded = choir  # a hymn prints its words under one voice for all
-    for candidates in (worded, called(_VOICE) + choir, parts):
-        if len(set(candidates)) == 1:
-            return candidates[0]
-        if candidates:
-            break
-    raise InputError(
-        f"{path}: it is not evident which part is sung; give --part one of {_listed(parts)}"
-    )
-
-
-def _listed(parts: list[Part]) -> str:
-    return ", ".join(f"{number} ({part.name})" for number, part in enumerate(parts, 1))
-
-
 def _finish(draft: Draft, parts: list[Part]) -> Score:
     """Put these parts' notes in order, on a clock that starts at the whole score's first note."""
     origin = min(note.onset for part in draft.parts for note in part.notes)
-    rows = np.array([(*note, index) for index, part in enumerate(parts) for note in part.notes])
+    rows = np.array([(*note[:4], index) for index, part in enumerate(parts) for note in part.notes])
     rows[:, 0] = (rows[:, 0] - origin).round(9)  # so that notes which start together are equal
-    onset, duration, pitch, fermata, index = rows[np.lexsort((rows[:, 2], rows[:, 0]))].T.copy()
+    order, syllables = np.lexsort((rows[:, 2], rows[:, 0])), _syllables(parts)
+    onset, duration, pitch, fermata, index = rows[order].T.copy()
     tempos = np.array(sorted(draft.tempos.items()), dtype=np.float64).reshape(-1, 2)
     bars = np.array(draft.bars, dtype=np.float64).reshape(-1, 4)
     tempos[:, 0] -= origin
@@ -144,4 +98,16 @@ def _finish(draft: Draft, parts: list[Part]) -> Score:
         fermata.astype(bool),
         tempos[np.diff(tempos[:, 1], prepend=0) != 0],
         bars,
+        None if syllables is None else syllables[order],
     )
+
+
+def _syllables(parts: list[Part]) -> np.ndarray | None:
+    """[notes, verses]. Words written at one note of a chord are those of all its notes."""
+    rows: list[tuple[str, ...]] = []
+    for part in parts:
+        at = worded(part.notes)
+        rows += [n.words if any(n.words) else at.get(round(n.onset, 6), ()) for n in part.notes]
+    if not (verses := max(map(len, rows))):
+        return None
+    return np.array([row + ("",) * (verses - len(row)) for row in rows], dtype=object)

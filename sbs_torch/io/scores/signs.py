@@ -15,11 +15,15 @@ _MOST_PASSES = 100
 
 
 def read_barline(barline: Element, previous: Signs, signs: Signs, following: Signs) -> None:
-    """A bar line lies between two bars, and either of them may carry its signs."""
-    left = barline.get("location") == "left"
+    """A bar line lies between two bars, and either of them may carry its signs.
+
+    For one in the middle of a bar, ``signs`` are those of the piece before it.
+    """
+    left, middle = (barline.get("location") == side for side in ("left", "middle"))
+    opening = following if middle else signs
     if (repeat := barline.find("repeat")) is not None:
         if repeat.get("direction") == "forward":
-            (following if barline.get("location") == "right" else signs).opens_repeat = True
+            (following if barline.get("location") == "right" else opening).opens_repeat = True
         else:
             closing = previous if left else signs
             times = re.fullmatch(r"0*([1-9][0-9]{0,8})[0-9]*", repeat.get("times", "").strip())
@@ -28,9 +32,10 @@ def read_barline(barline: Element, previous: Signs, signs: Signs, following: Sig
     for ending in barline.iterfind("ending"):
         if ending.get("type") != "start":
             (previous if left else signs).closes_ending = True
-        elif not signs.ending:
+        elif not opening.ending:
             numbers = _passes(ending.get("number", "")) or _passes(ending.text or "")
-            signs.ending = numbers or frozenset({2 if previous.times else 1})
+            after_repeat = (signs if middle else previous).times
+            opening.ending = numbers or frozenset({2 if after_repeat else 1})
     if barline.find("segno") is not None:
         target = signs if left else following
         target.segno = target.segno or barline.get("segno", "")

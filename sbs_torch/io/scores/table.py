@@ -7,6 +7,7 @@ import numpy as np
 
 from sbs_torch.io.files import MAX_DURATION
 from sbs_torch.io.scores.draft import MAX_NOTES, Draft, Note, Part, check_count, check_size
+from sbs_torch.io.scores.words import syllable
 from sbs_torch.io.tables.columns import (
     complete,
     find_column,
@@ -29,6 +30,7 @@ _IN_QUARTERS = {
 }
 _IN_QUARTERS["onset"].append("quarter")
 _IN_QUARTERS["duration"].append("quarter_length")
+_WORDS = ("syllable", "lyric", "lyrics")
 _BPM = 120.0  # at which seconds become quarter notes
 _LOWEST_KEY = 21  # the piano's
 
@@ -37,7 +39,7 @@ def read_table_score(path: Path) -> Draft:
     check_size(path, MAX_BYTES)
     # Splitting millions of rows is slow, so count first, allowing for empty ones.
     check_count(path, path.read_bytes().count(b"\n") // 3, MAX_NOTES, "notes")
-    headings = [*spellings("pitch", *_TIMES), "score_pitch", "part"]
+    headings = [*spellings("pitch", *_TIMES), "score_pitch", "part", *_WORDS]
     table = parse_table(path, headings + [h for group in _IN_QUARTERS.values() for h in group])
     table = sung_rows(_headed(table, headings))
     check_count(path, len(table.rows), MAX_NOTES, "notes")
@@ -51,6 +53,9 @@ def read_table_score(path: Path) -> Draft:
             np.array([name.isascii() for name in names]),
             "the part's name is in an unknown code page; save the table as UTF-8",
         )
+    words: list[tuple[str, ...]] = [()] * len(pitch)
+    if (column := table.find(_WORDS)) is not None:
+        words = [(own,) if own else () for own in map(syllable, table.text(column))]
     times, tempos = _times(table)
     draft = Draft([], tempos, has_rhythm=bool(times))
     rows_of: dict[str, list[int]] = {}
@@ -58,7 +63,9 @@ def read_table_score(path: Path) -> Draft:
         rows_of.setdefault(name, []).append(row)
     for name, rows in rows_of.items():
         onset, duration = _rhythm({key: values[rows] for key, values in times.items()}, len(rows))
-        draft.parts.append(Part(name, list(map(Note, onset, duration, pitch[rows]))))
+        timed = zip(onset, duration, rows, strict=True)
+        notes = [Note(at, length, pitch[row], words=words[row]) for at, length, row in timed]
+        draft.parts.append(Part(name, notes))
     return draft
 
 
