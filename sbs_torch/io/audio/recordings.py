@@ -1,15 +1,20 @@
 """Audio files: libsndfile where it can, FFmpeg (through PyAV) for MP3, m4a and video."""
 
 import io
+import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
 
 from sbs_torch._values import InputError
 from sbs_torch.io.audio.channels import ChannelMixer
+from sbs_torch.io.audio.surround import fold_down, guessed_speakers
+from sbs_torch.io.audio.timeline import on_the_clock
 from sbs_torch.io.files import MAX_DURATION, atomic_path, is_table, require_file
 
 _MAX_SAMPLES = 2**30  # over all channels: 4 GB of float32
@@ -18,6 +23,8 @@ _BLOCK = 2**18  # frames
 _FAINTEST, _MOST_GAIN = 0.003, 1000.0  # a peak of -50 dB, below which the models hear silence
 _UNKNOWN_FRAMES = 2**62  # libsndfile's count for a stream that states no length is above this
 _UNKNOWN_BYTES = 0x7F000000  # recorders that write to a pipe put a size above this in the header
+_RESTARTING = ("mpegts", "mpeg", "ogg")  # formats that are joined end to end, each with its clock
+_LONGEST_DROPOUT, _LATEST_START = 10.0, 600.0  # seconds
 _SHORT_CHUNK = re.compile(r"^\s*(?:data|SSND|Data Size)\s*: (\d+) \(should be (\d+)\)", re.M)
 
 
@@ -75,9 +82,16 @@ def refuse_table(path: Path) -> None:
 
 
 def _decode(path: Path) -> Blocks:
-    """Blocks of [frames, channels]."""
+    """Blocks of [frames, channels], with surround sound folded to stereo."""
     refuse_table(path)
-    file, frames = _open_sndfile(path), 0
+    file, frames, fold = _open_sndfile(path), 0, None
+    if file is not None and file.channels > 2:
+        if _states_surround(path):  # libsndfile would not say in which order
+            with file:
+                _check_whole(path, file.extra_info)
+            file = None
+        else:
+            fold = fold_down(guessed_speakers(_excerpts(path), file.samplerate))
     for block, rate in _read_ffmpeg(path) if file is None else _read_sndfile(path, file):
         frames += len(block)
         _check_size(path, frames, block.shape[1], rate)
@@ -85,7 +99,30 @@ def _decode(path: Path) -> Blocks:
             raise InputError(
                 f"{path}: the audio is damaged: it holds non-finite samples (NaN or inf)"
             )
-        yield block, rate
+        yield block if fold is None else block @ fold, rate
+
+
+def _states_surround(path: Path) -> bool:
+    import av
+
+    with suppress(av.FFmpegError, ValueError, IndexError), _open_ffmpeg(path) as container:
+        return _fold_for(container.streams.audio[0].layout) is not None
+    return False
+
+
+def _fold_for(layout: Any) -> np.ndarray | None:
+    return fold_down([channel.name for channel in layout.channels])
+
+
+def _excerpts(path: Path) -> np.ndarray:
+    """[frames, channels]: a second at each of 16 places. A fault is left for the reading."""
+    pieces = [np.zeros((0, 1), np.float32)]
+    with suppress(soundfile.LibsndfileError), soundfile.SoundFile(path) as file:
+        pieces = [np.zeros((0, file.channels), np.float32)]
+        for first in range(0, file.frames, max(file.frames // 16, file.samplerate)):
+            file.seek(first)
+            pieces.append(file.read(min(file.samplerate, _BLOCK // file.channels), "float32"))
+    return np.concatenate(pieces)
 
 
 def write_audio(path: Path, samples: np.ndarray, rate: int) -> None:
@@ -169,14 +206,20 @@ def _read_sndfile(path: Path, file: soundfile.SoundFile) -> Blocks:
     _check_complete(path, frames / rate, stated / rate)
 
 
+def _open_ffmpeg(path: Path) -> Any:
+    import av
+
+    # An absolute path and the whitelist keep a name or a playlist from being taken as a URL.
+    return av.open(
+        str(path.absolute()), options={"protocol_whitelist": "file"}, metadata_errors="ignore"
+    )
+
+
 def _read_ffmpeg(path: Path) -> Blocks:
     import av
 
     try:
-        # An absolute path and the whitelist keep a name or a playlist from being taken as a URL.
-        with av.open(
-            str(path.absolute()), options={"protocol_whitelist": "file"}, metadata_errors="ignore"
-        ) as container:
+        with _open_ffmpeg(path) as container:
             if not container.streams.audio:
                 raise InputError(f"{path}: the file has no audio track")
             stream = container.streams.audio[0]
@@ -187,11 +230,11 @@ def _read_ffmpeg(path: Path) -> Blocks:
             if stream.duration and stream.time_base and _states_length(path, container.format.name):
                 stated = float(stream.duration * stream.time_base)
             _check_size(path, round(stated * rate), 1, rate)
-            resampler, frames = av.AudioResampler(format="fltp", rate=rate), 0
-            for frame in container.decode(stream):
-                for block in resampler.resample(frame):
-                    frames += block.samples
-                    yield block.to_ndarray().T, rate
+            frames, leaps = 0, container.format.name in _RESTARTING
+            packets = _packets(container.decode(stream), rate, _origin(container))
+            for block in on_the_clock(packets, rate, _LONGEST_DROPOUT if leaps else math.inf):
+                frames += len(block)
+                yield block, rate
     except InputError:
         raise
     except (av.FFmpegError, ValueError) as error:
@@ -199,6 +242,38 @@ def _read_ffmpeg(path: Path) -> Blocks:
     _check_complete(path, frames / rate, stated)
     if not frames:
         yield np.zeros((0, 1), np.float32), rate
+
+
+def _origin(container: Any) -> float:
+    """The time stamp at which the file's clock reads 0: where the first of its tracks starts.
+
+    MP4 and Matroska count from 0 whatever comes first, unless they are cut from a long stream.
+    """
+    start = (container.start_time or 0) / 1e6
+    absolute = "mp4" in container.format.name or "matroska" in container.format.name
+    return 0.0 if absolute and start < _LATEST_START else start
+
+
+def _packets(
+    frames: Iterator[Any], rate: int, origin: float
+) -> Iterator[tuple[float | None, np.ndarray]]:
+    """Each frame's time and samples. A broadcast may change between stereo and surround."""
+    import av
+
+    kind, channels = None, 0
+    for frame in frames:
+        earlier, kind = kind, (frame.format.name, frame.layout.name, frame.rate)
+        if kind != earlier:
+            # Packed, since PyAV can crash on the planes of eight channels.
+            resampler, fold = av.AudioResampler(format="flt", rate=rate), _fold_for(frame.layout)
+        time = None if frame.time is None else frame.time - origin
+        for block in resampler.resample(frame):
+            samples = block.to_ndarray().reshape(block.samples, -1)
+            samples = samples if fold is None else samples @ fold
+            if samples.shape[1] != (channels := channels or samples.shape[1]):
+                samples = samples.mean(1, keepdims=True).repeat(channels, 1)
+            yield time, samples
+            time = None
 
 
 def _states_length(path: Path, container: str) -> bool:
