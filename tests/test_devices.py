@@ -1,14 +1,14 @@
 """No model makes a tensor on the wrong device.
 
 Fake CUDA tensors have no values, so they serve the paths that never ask for one. Whole pipelines
-run under ``PretendCuda``.
+run under ``PretendCuda``, and under ``PretendMps``, which also refuses float64.
 """
 
 import numpy as np
 import pytest
 import torch
 from melodies import beats_for, sung_track, written
-from pretend_cuda import PretendCuda
+from pretend_cuda import PretendCuda, PretendMps
 from torch._subclasses import FakeTensorMode
 
 import sbs_torch
@@ -110,10 +110,11 @@ def test_each_pipeline_keeps_to_its_device(job, tmp_path, monkeypatch):
     write_table(tmp_path / "take.beats.csv", {"time": beats.time, "beat": beats.beat})
     expected = JOBS[job](audio, tmp_path)
     monkeypatch.setattr(backends, "choose", lambda *_: "cpu")
-    with PretendCuda() as mode:
-        found = JOBS[job](audio, tmp_path, device="cuda")
-    assert mode.calls > 5
-    np.testing.assert_allclose(found, expected, atol=1e-3)
+    for mode in (PretendCuda(), PretendMps()):
+        with mode:
+            found = JOBS[job](audio, tmp_path, device=mode.device.type)
+        assert mode.calls > 5
+        np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 def test_the_pretence_catches_mistakes():
@@ -125,4 +126,12 @@ def test_the_pretence_catches_mistakes():
             lambda: torch.ones(2)[there.long()],
         ):
             with pytest.raises((RuntimeError, TypeError)):
+                mistake()
+    with PretendMps():
+        for mistake in (
+            lambda: torch.ones(2).to("mps").double(),
+            lambda: torch.ones(2).double().to("mps"),
+            lambda: torch.tensor(np.ones(2), device="mps"),
+        ):
+            with pytest.raises(TypeError, match="float64"):
                 mistake()

@@ -15,10 +15,13 @@ from sbs_torch.cli.options import (
     Seed,
     Singing,
     Tracker,
+    formats_among,
     split_score,
 )
 from sbs_torch.cli.running import BatchSeconds, Pace, Shard, Workers, run_job
 from sbs_torch.io.files import AUDIO_SUFFIXES, find_inputs, table_suffixes
+
+_FORMATS = ("csv", "textgrid", "midi", "ultrastar", "diffsinger")
 
 
 def align(
@@ -26,6 +29,16 @@ def align(
     output: Output,
     score: ScoreFile = None,
     part: Part = None,
+    verses: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=20, help="How often the score is sung; else heard."),
+    ] = None,
+    formats: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--format", metavar="FORMAT,...", help=f"With the words: {', '.join(_FORMATS[1:])}."
+        ),
+    ] = None,
     plot: Plot = False,
     accompaniment: Accompaniment = "auto",
     model: Annotated[
@@ -48,6 +61,7 @@ def align(
 
     Example: sbs align take.wav --score song.musicxml --part soprano -o out --plot
     """
+    chosen = formats_among(_FORMATS, formats, plot)
     inputs, score = split_score(inputs, score)
     recordings = find_inputs(inputs, AUDIO_SUFFIXES, table_suffixes("f0"))
 
@@ -55,5 +69,5 @@ def align(
     from sbs_torch.pipelines.align.job import AlignJob
 
     aligner = Aligner(model, tracker.value if tracker else None, device, shared, accompaniment)
-    job = AlignJob(aligner, score, part, plot)
+    job = AlignJob(aligner, score, part, chosen, verses)
     run_job(job, recordings, output, Pace(workers, batch_seconds, shard), debug)

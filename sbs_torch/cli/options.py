@@ -99,7 +99,10 @@ def split_score(inputs: list[Path], score: Path | None) -> tuple[list[Path], Pat
 
 def parse_formats(values: list[str] | None, plot: bool, *own: str) -> set[str]:
     """``own`` are the formats that only this command writes."""
-    known = (*_FORMATS, *own)
+    return formats_among((*_FORMATS, *own), values, plot)
+
+
+def formats_among(known: tuple[str, ...], values: list[str] | None, plot: bool) -> set[str]:
     formats = {name.strip().lower() for value in values or [] for name in value.split(",")}
     if unknown := formats.difference(known):
         raise typer.BadParameter(

@@ -1,6 +1,6 @@
 """One part's MIDI messages: its notes, how loud each is, and how its pitch moves."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import mido
@@ -22,6 +22,7 @@ class Playing(NamedTuple):
 
     level: np.ndarray | None = None  # dB every 10 ms, for velocities
     track: PitchTrack | None = None  # for pitch bends
+    syllables: Sequence[str] = ()  # of each note, for lyric events
 
 
 def part_events(
@@ -30,6 +31,10 @@ def part_events(
     """A key cannot sound twice at once, so a note ends when its pitch is struck again."""
     keys = notes.midi.astype(np.int64).clip(0, 127)
     events = [] if playing.track is None else list(_bends(notes, playing.track, to_ticks, channel))
+    for tick, text in zip(to_ticks(notes.onset).tolist(), playing.syllables, strict=False):
+        if text:  # a space ends a word
+            spelled = text[:-1] if text.endswith("-") else f"{text} "
+            events.append((tick, mido.MetaMessage("lyrics", text=spelled)))
     columns = to_ticks(notes.onset), to_ticks(notes.offset), keys, velocities(notes, playing.level)
     struck: dict[int, int] = {}
     for start, end, key, velocity in np.stack(columns, 1).tolist()[::-1]:

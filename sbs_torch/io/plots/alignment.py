@@ -1,7 +1,7 @@
 """A take against its score, for a singing teacher."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,12 +19,16 @@ def plot_alignment(
     frames: Mapping[str, np.ndarray],
     transposition: int,
     title: str,
+    syllables: Sequence[str] | None = None,
+    unmatched: np.ndarray | None = None,
 ) -> None:
     """Rows of the written notes under the F0 and its fit, each above what the fit leaves over."""
     from matplotlib.figure import Figure
 
     sung, written = notes["skipped"] == 0, notes["score_pitch"] + transposition
-    begin, end = notes["onset"].min() - 0.3, notes["offset"].max() + 0.3
+    spare = np.zeros((0, 2)) if unmatched is None else unmatched
+    begin = spare.min(initial=notes["onset"].min()) - 0.3
+    end = spare.max(initial=notes["offset"].max()) + 0.3
     rows = min(math.ceil((end - begin) / _ROW_SECONDS), _MAX_ROWS)
     span, height = (end - begin) / rows, 1.1 + 4.2 * rows
     figure = Figure(figsize=(15, height), dpi=100)
@@ -42,6 +46,8 @@ def plot_alignment(
         top.barh(
             written[shown], off - on, 1, on, color="#cfe3f5", edgecolor="#6d9cc5", label="written"
         )
+        for first, last in spare:
+            top.axvspan(first, last, color="#fbe3d0", zorder=0.8)
         near = (frames["time"] >= start) & (frames["time"] <= stop)
         part = {name: values[near] for name, values in frames.items()}
         time = part["time"]
@@ -57,6 +63,9 @@ def plot_alignment(
             if not sung[index]:
                 top.plot(x, y, "x", color="#c1121f", markersize=9)
                 continue
+            if syllables and syllables[index]:
+                place = {"transform": top.get_xaxis_transform(), "clip_on": True}
+                top.text(x, 0.02, syllables[index], fontsize=10, parse_math=False, **place)
             colour = "0.3" if abs(shift) <= _IN_TUNE else "#c1121f"
             top.text(x, y + 1.3, f"{shift:+.0f}", color=colour, fontsize=8, clip_on=True)
             if notes["vibrato_cents"][index] > 0:
@@ -70,6 +79,7 @@ def plot_alignment(
         under.tick_params(labelsize=8)
     key = f", transposed by {transposition:+d}" if transposition else ""
     guide = "Numbers: cents sharp (+) or flat (−), red past 25; vibrato rate and width. ×: skipped."
+    guide += " Shaded: not in the score." * bool(len(spare))
     grid[0].set_title(
         f"{printable(title)}{key}\n{guide}", loc="left", fontsize=10, parse_math=False
     )

@@ -23,7 +23,8 @@ COLUMNS = (
     *("vibrato_rate", "vibrato_cents", "vibrato_delay", "preparation_cents", "scoop_cents"),
     *("fluctuation_cents", "pitch", "legato", "skipped", "confidence"),
 )
-_LEAST_AGREEMENT = 0.62
+LEAST_AGREEMENT = 0.62
+_BREATH, _LEAST_UNMATCHED = 0.7, 0.5  # seconds: of silence within a stretch, and of voice in one
 _VOWEL_DELAY = 2  # frames by which, on average, F0 alone places a sung syllable too early
 
 
@@ -37,11 +38,23 @@ class Alignment:
     """Semitones from the score to the key that was sung."""
     agreement: float
     """The share of the written intervals that were sung to within a semitone."""
+    syllables: tuple[str, ...] | None = None
+    """Each row's, if the score has words: with a hyphen where the word goes on, or empty."""
 
     @property
     def matches(self) -> bool:
         """Whether the score is what was sung. If not, every confidence is 0."""
-        return self.agreement >= _LEAST_AGREEMENT
+        return self.agreement >= LEAST_AGREEMENT
+
+    @property
+    def unmatched(self) -> np.ndarray:
+        """[N, 2]: the start and end in seconds of each stretch of voice that no note explains."""
+        explained, time = ~np.isnan(self.frames["step"]), self.frames["time"]
+        spare = np.flatnonzero(~np.isnan(self.frames["pitch"]) & ~explained)
+        parted = (np.diff(time[spare]) > _BREATH) | (np.diff(np.cumsum(explained)[spare]) > 0)
+        runs = np.split(spare, np.flatnonzero(parted) + 1)
+        kept = [run for run in runs if len(run) * np.ptp(time[:2]) >= _LEAST_UNMATCHED]
+        return np.array([time[run[[0, -1]]] for run in kept]).reshape(-1, 2)
 
 
 def measured(pitch: Tensor, score: Tensor, placed: Placement, by_sound: bool) -> Alignment:
@@ -165,15 +178,20 @@ def _assembled(
 
 
 def _agreement(sung: np.ndarray, score: np.ndarray, frames: dict[str, np.ndarray]) -> float:
-    """Skips inside the passage that was sung count against it, and so does unscored singing."""
-    known = np.flatnonzero(~np.isnan(sung))
-    right = np.abs(np.diff((sung - score)[known])) < 1
+    """Unscored singing counts against it."""
     voiced = ~np.isnan(frames["pitch"])
     covered = min(1.5 * np.mean(~np.isnan(frames["step"][voiced])), 1)
+    return float(covered * intervals_right(sung, score))
+
+
+def intervals_right(sung: np.ndarray, score: np.ndarray) -> float:
+    """The share within a semitone. Skips inside the passage that was sung count against it."""
+    known = np.flatnonzero(~np.isnan(sung))
     if len(known) < 2:
-        return float(covered * (len(score) == 1))
+        return float(len(score) == 1)
     # A run of skips, as of a verse left out, counts as one or two errors however long it is.
-    return float(covered * right.sum() / np.diff(known).clip(max=3).sum())
+    right = np.abs(np.diff((sung - score)[known])) < 1
+    return float(right.sum() / np.diff(known).clip(max=3).sum())
 
 
 def _crossings(pitch: Tensor, first: Tensor, level: Tensor, movable: Tensor) -> Tensor:

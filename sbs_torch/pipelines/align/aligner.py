@@ -2,18 +2,20 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from sbs_torch._precision import float64_device
 from sbs_torch._values import InputError, Score
 from sbs_torch.io.files import is_table
 from sbs_torch.io.tables.kinds import read_pitch_track
 from sbs_torch.models.dynamics import DynamicsModel, NoteAligner
 from sbs_torch.models.dynamics._alignment import Alignment, measured, published
+from sbs_torch.models.dynamics._verses import MOST_VERSES, Plan, place_verses
 from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.pipelines.hearing import Accompaniment, Heard, make_ear
 from sbs_torch.pipelines.networks import model_of_kind
@@ -32,15 +34,22 @@ class ScoredTake(NamedTuple):
     signal: Signal
     score: Score
     table: Path | None  # that the signal was read from
+    verses: int | None  # how often the score is sung, if that is given
 
 
 def read_take(
-    source: Source, score: Score, sample_rate: int | None, device: torch.device
+    source: Source,
+    score: Score,
+    sample_rate: int | None,
+    device: torch.device,
+    verses: int | None = None,
 ) -> ScoredTake:
+    if verses is not None and not (isinstance(verses, int) and 1 <= verses <= MOST_VERSES):
+        raise InputError(f"verses must be a whole number from 1 to {MOST_VERSES}, not {verses!r}")
     table = (
         Path(source) if isinstance(source, str | os.PathLike) and is_table(Path(source)) else None
     )
-    return ScoredTake(read_source(source, sample_rate, device), score, table)
+    return ScoredTake(read_source(source, sample_rate, device), score, table, verses)
 
 
 class Aligned(NamedTuple):
@@ -61,20 +70,19 @@ class LearnedAlignment:
         pitch = heard.evidence.pitch
         if pitch.isnan().all():
             raise InputError("no singing was found")
-        score, spacing = take.score, None
-        if score.onset is not None and score.duration is not None:
-            times = score.seconds(np.append(score.onset, score.onset[-1] + score.duration[-1]))
-            spacing = pitch.new_tensor(np.diff(times).clip(min=1e-3))
-        written = pitch.new_tensor(score.pitch)
-        placed = self._aligner.align(pitch, heard.evidence.onset, written, spacing)
-        return measured(pitch, written, placed, isinstance(take.signal, Tensor))
+        starts = heard.evidence.onset
+        plan, placed = place_verses(self._aligner, pitch, starts, take.score, take.verses)
+        written = pitch.new_tensor(take.score.pitch[plan.note])
+        return _with_words(
+            measured(pitch, written, placed, isinstance(take.signal, Tensor)), take, plan
+        )
 
 
 class PublishedAlignment:
     """Its frames are 5 ms apart, as the paper has them: a table's own, or else interpolated."""
 
     def __init__(self, shared: bool, device: torch.device) -> None:
-        self._model = DynamicsModel(per_note=not shared).to(device)
+        self._model = DynamicsModel(per_note=not shared).to(float64_device(device))
         self._device = device
 
     def align(self, take: ScoredTake, heard: Heard) -> Alignment:
@@ -83,7 +91,14 @@ class PublishedAlignment:
             finer = pitch.new_tensor(read_pitch_track(take.table, self._model.hop).pitch)
         else:
             finer = torch.stack([pitch, (pitch + pitch.roll(-1)) / 2], 1).flatten()[:-1]
-        return published(self._model, finer, pitch.new_tensor(take.score.pitch))
+        plan = Plan.of(take.score, take.verses or 1)
+        written = pitch.new_tensor(take.score.pitch[plan.note])
+        return _with_words(published(self._model, finer, written), take, plan)
+
+
+def _with_words(result: Alignment, take: ScoredTake, plan: Plan) -> Alignment:
+    notes = result.notes | {"verse": plan.verse + 1}
+    return replace(result, notes=notes, syllables=plan.syllables(take.score))
 
 
 class Aligner:
@@ -108,8 +123,14 @@ class Aligner:
             self._model = LearnedAlignment(self.device)
         self._ear = make_ear(listener, tracker, accompaniment, self.device)
 
-    def __call__(self, source: Source, score: Score, sample_rate: int | None = None) -> Alignment:
-        return self.many([read_take(source, score, sample_rate, self.device)])[0].alignment
+    def __call__(
+        self,
+        source: Source,
+        score: Score,
+        sample_rate: int | None = None,
+        verses: int | None = None,
+    ) -> Alignment:
+        return self.many([read_take(source, score, sample_rate, self.device, verses)])[0].alignment
 
     def many(self, takes: Sequence[ScoredTake], budget: float = 0) -> list[Aligned]:
         """Hear the takes as one batch, ``budget`` seconds at a time, and align each."""
@@ -123,6 +144,7 @@ def align(
     sample_rate: int | None = None,
     *,
     part: str | int | None = None,
+    verses: int | None = None,
     accompaniment: Accompaniment = "auto",
     model: str | os.PathLike[str] = "default",
     shared: bool = False,
@@ -137,6 +159,7 @@ def align(
             a source file.
         sample_rate: of a waveform, in Hz.
         part: the sung part of the score, by name or by number from 1.
+        verses: how many times the score is sung. If omitted, the default model hears that.
         accompaniment: "yes" or "no" for whether the voice is in a mixture, or "auto" to hear that.
         model: "default", "paper", or a file of a note model to take the onset evidence from.
         shared: with "paper", one ζ, Ω and shift for the whole take.
@@ -147,4 +170,6 @@ def align(
         InputError: a file or an argument cannot be used; the message says why.
     """
     melody = melody_of(score_for(source, None) if score is None else score, part)
-    return Aligner(model, tracker, device, shared, accompaniment)(source, melody, sample_rate)
+    return Aligner(model, tracker, device, shared, accompaniment)(
+        source, melody, sample_rate, verses
+    )
