@@ -73,6 +73,16 @@ def transcribe() -> str:
     return "demo.png"
 
 
+def notation() -> str:
+    """With two triplets, and a beat that sways between 0.55 and 0.7 s."""
+    triplet = (71, 1 / 3), (69, 1 / 3), (67, 1 / 3)
+    tune = (*GRACE[:2], *triplet, *GRACE[4:11], *triplet, *GRACE[13:])
+    beat = 0.62 + 0.07 * np.sin(np.cumsum([length for _, length in tune]) / 4)
+    write_audio(Path("grace.wav"), voice(notes_of(tune, beat), Expression(), 1), SAMPLE_RATE)
+    sbs("transcribe grace.wav -o . --format musicxml,svg")
+    return "grace.svg"
+
+
 def intended() -> str:
     """A singer who sinks by a semitone and a half, and misses each note by some 20 cents."""
     notes = notes_of(GRACE, 0.4)
@@ -169,7 +179,7 @@ def training() -> str:
     return "training.png"
 
 
-PICTURES = transcribe, intended, align, choir, choir_paper, follow, singers, training
+PICTURES = transcribe, notation, intended, align, choir, choir_paper, follow, singers, training
 
 
 def main() -> None:
@@ -182,7 +192,10 @@ def main() -> None:
     FOLDER.mkdir(exist_ok=True)
     for name in names:
         with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-            picture = Image.open(makers[name]()).convert("RGB")
+            if (made := Path(makers[name]())).suffix == ".svg":
+                (FOLDER / f"{name}.svg").write_bytes(made.read_bytes())
+                continue
+            picture = Image.open(made).convert("RGB")
         picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
         picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(
             FOLDER / f"{name}.png", optimize=True

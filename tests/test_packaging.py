@@ -42,7 +42,8 @@ def test_every_import_is_a_declared_dependency():
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.split(".")[0])
     project, owners = CONFIG["project"], packages_distributions()
-    declared = set(map(plain, project["dependencies"] + project["optional-dependencies"]["mic"]))
+    extras = project["optional-dependencies"]
+    declared = set(map(plain, project["dependencies"] + extras["mic"] + extras["engrave"]))
     declared.add("triton")  # comes with the builds of torch that can use it
     foreign = imported - sys.stdlib_module_names - {"sbs_torch"}
     assert {m for m in foreign if declared.isdisjoint(map(plain, owners.get(m, [m])))} == set()

@@ -9,7 +9,7 @@ import typer
 from sbs_torch.cli.running import own_device
 from sbs_torch.io.files import SCORE_SUFFIXES, require_file
 
-_FORMATS = ("csv", "midi", "musicxml", "textgrid", "audacity", "jams")
+_FORMATS = ("csv", "midi", "musicxml", "svg", "textgrid", "audacity", "jams")
 _SLOWEST, _FASTEST = 20, 400
 
 
@@ -76,12 +76,16 @@ BeatSource = Annotated[
 Bpm = Annotated[
     float | None, typer.Option("--bpm", metavar="N", help="A steady tempo, in place of --beats.")
 ]
+Metre = Annotated[
+    str | None,
+    typer.Option("--meter", metavar="N/D", help="Such as 3/4 or 6/8; found unless given."),
+]
 Formats = Annotated[
     list[str] | None,
     typer.Option(
         "--format",
         metavar="FORMAT,...",
-        help="musicxml (with beats), textgrid, audacity, jams, f0 (of one voice); "
+        help="musicxml, svg, textgrid, audacity, jams, f0 (of one voice); "
         "csv and midi are always written.",
     ),
 ]

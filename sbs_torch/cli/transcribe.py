@@ -11,6 +11,7 @@ from sbs_torch.cli.options import (
     Debug,
     Device,
     Formats,
+    Metre,
     Model,
     Output,
     Plot,
@@ -30,6 +31,7 @@ def transcribe(
     output: Output,
     beats: BeatSource = None,
     bpm: Bpm = None,
+    meter: Metre = None,
     formats: Formats = None,
     plot: Plot = False,
     pitch_bends: Annotated[
@@ -52,9 +54,11 @@ def transcribe(
 
     Example: sbs transcribe takes/ -o out --plot
 
-    Example: sbs transcribe song.m4a -o out --bpm 96 --format musicxml
+    Example: sbs transcribe song.m4a -o out --format musicxml,svg
     """
     extras, grid = parse_formats(formats, plot, "f0"), parse_grid(beats, bpm)
+    if grid == "none" and (meter is not None or extras & {"musicxml", "svg"}):
+        raise typer.BadParameter("a score or a metre needs beats", param_hint="--beats none")
     recordings = find_inputs(inputs, AUDIO_SUFFIXES, table_suffixes("f0"))
 
     from sbs_torch.pipelines.grids import GridChoice
@@ -62,7 +66,7 @@ def transcribe(
     from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
     transcriber = Transcriber(
-        model, tracker.value if tracker else None, device, seed, singer, accompaniment
+        model, tracker.value if tracker else None, device, seed, singer, accompaniment, meter
     )
     job = TranscribeJob(transcriber, GridChoice(grid, bpm), extras, pitch_bends)
     run_job(job, recordings, output, Pace(workers, batch_seconds, shard), debug)

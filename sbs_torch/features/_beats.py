@@ -20,7 +20,7 @@ _TIGHTNESS = 4000.0
 _STEADY_ENOUGH = 0.75  # of the free beats' fit, for an even grid to be preferred
 _OFFBEAT = 0.5  # the worth of an onset midway between beats
 _ONSET_SPREAD = 2.5  # frames
-_TRIPLE_MARGIN = 1.5  # how much clearer an accent must be to overrule 4/4
+_METERS = ((4, 1.0), (3, 1.5))  # beats in a bar, and how much clearer its accent must be
 
 
 def note_onset_strength(notes: Notes, frames: int) -> np.ndarray:
@@ -56,11 +56,17 @@ def beats_at_tempo(onset_strength: np.ndarray, bpm: float) -> Beats:
     return _with_bars(_steady_grid(strength, np.array([60 / HOP / bpm])), strength)
 
 
-def estimated_beats(onset_strength: np.ndarray, tempo: float | str | None) -> Beats:
-    """At ``tempo`` if that is a number, and otherwise tracked."""
+def estimated_beats(
+    onset_strength: np.ndarray, tempo: float | str | None, bar: int | None = None
+) -> Beats:
+    """At ``tempo`` if that is a number, or else tracked; in bars of ``bar`` beats if given."""
     if tempo is None or isinstance(tempo, str):
-        return track_beats(onset_strength)
-    return beats_at_tempo(onset_strength, tempo)
+        beats = track_beats(onset_strength)
+    else:
+        beats = beats_at_tempo(onset_strength, tempo)
+    if bar is None:
+        return beats
+    return _with_bars(beats.time / HOP, _smoothed(onset_strength), ((bar, 1.0),))
 
 
 def _steady_grid(strength: np.ndarray, periods: np.ndarray) -> np.ndarray:
@@ -143,15 +149,17 @@ def _place_beats(strength: np.ndarray, period: np.ndarray) -> np.ndarray:
     return np.array(beats[::-1], float)
 
 
-def _with_bars(frames: np.ndarray, strength: np.ndarray) -> Beats:
-    """Number the beats in fours or threes, so that the first of each bar is the most accented."""
+def _with_bars(
+    frames: np.ndarray, strength: np.ndarray, meters: tuple[tuple[int, float], ...] = _METERS
+) -> Beats:
+    """Number the beats so that the first of each bar is the most accented."""
     accent = _at(strength, frames[:, None] + np.arange(-3, 4)).max(1)
     index = np.arange(len(frames))
-    best, places = 0.0, index % 4
-    for meter, margin in ((4, 1.0), (3, _TRIPLE_MARGIN)):
+    best, places = 0.0, index % meters[0][0]
+    for meter, margin in meters:
         for first in range(meter if len(frames) >= 2 * meter else 0):
             own = accent[first::meter]
-            luck = (meter == 3) * 2 * accent.std() / np.sqrt(len(own))
+            luck = (margin > 1) * 2 * accent.std() / np.sqrt(len(own))
             contrast = (own.mean() - accent.mean() - luck) / margin
             if contrast > best:
                 best, places = contrast, (index - first) % meter

@@ -15,11 +15,13 @@ from sbs_torch.models.choir import ChoirNetwork
 from sbs_torch.models.follower import FollowerModel
 from sbs_torch.models.free_time import FreeTimeNetwork
 from sbs_torch.models.melody.network import MelodyNetwork
+from sbs_torch.models.notation.model import NotationModel
 
 _KINDS: dict[str, Any] = {
     "free_time": FreeTimeNetwork,
     "melody": MelodyNetwork,
     "grid": GridNetwork,
+    "notation": NotationModel,
     "choir": ChoirNetwork,
     "follower": FollowerModel,
 }
@@ -31,7 +33,7 @@ def load_model(source: str | os.PathLike[str]) -> nn.Module:
 
     Args:
         source: a file that ``sbs train`` wrote, or a bundled model: "melody", "free_time", "grid",
-            "choir" or "follower".
+            "notation", "choir" or "follower".
 
     Raises:
         InputError: the file is missing, damaged or from a newer release.

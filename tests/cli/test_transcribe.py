@@ -63,8 +63,8 @@ def test_companion_beats_are_used_and_reported_unless_declined(sbs):
     written = {path.name for path in Path("out").glob("a.*")}
     assert written == {"a.notes.csv", "a.mid", "a.musicxml", "a.png"}
     run = sbs("transcribe", "a.f0.csv", "-o", "out", "--format", "musicxml", "--beats", "none")
-    assert run.status == 1
-    assert "MusicXML needs a beat grid" in run.err
+    assert run.status == 2
+    assert "a score or a metre needs beats" in run.err
 
 
 @pytest.mark.parametrize("name", ["a.notes.csv", "a.mid"])

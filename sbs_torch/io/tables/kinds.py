@@ -72,7 +72,7 @@ def read_beats(path: Path) -> Beats:
         raise table.error("the times are less than 0.1 s apart, which is too close for beats")
     place_column = find_column(table, "beat")
     if place_column is None or place_column == column or not table.is_numeric(place_column):
-        return Beats(time, np.arange(len(time)) % 4 + 1)
+        return Beats(time, np.arange(len(time)) % 4 + 1, has_bars=False)
     return Beats(time, _places(table, place_column))
 
 

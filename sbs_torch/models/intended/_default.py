@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from sbs_torch.models.intended._statistics import IntervalStatistics
-from sbs_torch.models.intended._tonic import DriftingTonic
+from sbs_torch.models.intended._tonic import DRAWS, DriftingTonic
+from sbs_torch.models.notation.prior import MusicPrior
 
 _PAUSE = 6.0  # seconds of silence after which the singer starts afresh
 _USUAL_LENGTH = 2.0  # seconds allowed for a note whose end is not known
@@ -24,11 +25,13 @@ def intended_notes(
     offset: np.ndarray | None = None,
     statistics: IntervalStatistics | None = None,
     *,
+    prior: MusicPrior | None = None,
     device: str | torch.device = "cpu",
 ) -> tuple[np.ndarray, np.ndarray]:
     """The written MIDI numbers of sung notes in time order, and their posterior probabilities.
 
-    Each passage between long pauses is written at the pitch at which it starts.
+    Each passage between long pauses is written at the pitch at which it starts, so a doubt about
+    the drift lowers the probability of every note after it.
     """
     pitch, onset = np.asarray(pitch, dtype=np.float64), np.asarray(onset)
     ends = onset + _USUAL_LENGTH if offset is None else np.asarray(offset)
@@ -36,7 +39,7 @@ def intended_notes(
         raise ValueError("pitch, onset and offset must be flat arrays of one length")
     if not np.isfinite(pitch).all():
         raise ValueError("the pitches must be finite")
-    model = DriftingTonic(statistics).to(device)
+    model = DriftingTonic(statistics, prior).to(device)
     passages = np.split(pitch, np.flatnonzero(onset[1:] - ends[:-1] > _PAUSE) + 1)
     midi, confidence = zip(*(_passage(model, passage) for passage in passages), strict=True)
     return np.concatenate(midi), np.concatenate(confidence)
@@ -59,10 +62,10 @@ def _passage(model: DriftingTonic, pitch: np.ndarray) -> tuple[np.ndarray, np.nd
         return np.rint(pitch).astype(np.int64).clip(0, 127), np.ones(count)
     sung = torch.tensor(pitch, dtype=torch.float32, device=model.degrees.device)
     edges = np.linspace(0, count, math.ceil(count / _WINDOW) + 1).astype(int).tolist()
-    tune, confidence = np.zeros(count, np.int64), np.zeros(count)
+    tune, slips = np.zeros(count, np.int64), np.zeros((DRAWS, count), np.int64)
     for start, end in pairwise(edges):
         first, last = max(start - _CONTEXT, 0), min(end + _CONTEXT, count)
-        steps, posterior = model(sung[first:last], first == 0, last == count)
+        steps, draws = model(sung[first:last], first == 0, last == count)
         notes = np.concatenate([[0], steps.cumsum(0).cpu().numpy()])
         if start:  # joined by all the shared notes, so that a doubtful one shifts nothing else
             shared = tune[first : start + _CONTEXT]
@@ -72,5 +75,8 @@ def _passage(model: DriftingTonic, pitch: np.ndarray) -> tuple[np.ndarray, np.nd
             )
             notes += round(drift) if abs(drift) > _MOST_DRIFT else 0
         tune[start:last] = notes[start - first :]
-        confidence[start:last] = posterior[start - first :].cpu().numpy()
+        slips[:, start + 1 : last] = (draws - np.diff(notes))[:, start - first :]
+    away = slips.cumsum(1)
+    away -= np.quantile(away[:, :_OPENING], 0.5, axis=1, method="lower", keepdims=True)
+    confidence = (away == 0).mean(0)
     return anchored(tune, pitch), confidence

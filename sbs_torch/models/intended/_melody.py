@@ -1,9 +1,12 @@
-"""What tunes tend to do. Every figure is set by hand from common practice; none is fitted."""
+"""What tunes tend to do: as counted from scores, or else as set by hand from common practice."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-MAJOR, MINOR = 0, 1
+from sbs_torch.models.notation.prior import WIDEST_INTERVAL, MusicPrior
 
 # By semitones above the tonic: the frequency of each degree, then how much likelier it is on the
 # first and on the last note. The major table also covers the pentatonic and the natural minor.
@@ -23,14 +26,31 @@ _DEGREES = (
 _INTERVALS = (0.7, 0.7, 1.0, 0.5, 0.3, 0.3, 0.03, 0.15, 0.04, 0.06, 0.015, 0.008, 0.03)
 _WIDE, _WIDE_DECAY = 0.004, 0.9
 _MODULATION = 0.004
+_SPAN = 36
+_COUNTED = 0.35  # the share of the counted intervals; the rest follow the degrees alone
+_END_WEIGHT = 0.7
 
 
-def degree_weights() -> Tensor:
-    """[2, 3, 12]: by mode, the probability of each degree, and its factors at a tune's two ends."""
-    weights = torch.tensor(_DEGREES)
-    weights[:, :1] /= weights[:, :1].sum(2, keepdim=True)
-    weights[:, 1:] /= (weights[:, 1:] * weights[:, :1]).sum(2, keepdim=True)
-    return weights
+class Scale(NamedTuple):
+    """The probabilities of one mode."""
+
+    degrees: Tensor  # [3, 12]: of each degree, and its factors on a tune's first and last note
+    moves: Tensor  # [12, 2 * _SPAN + 1]: of each interval from each degree
+
+
+def scales(prior: MusicPrior | None) -> list[Scale]:
+    """The major and the minor, and from a learned ``prior`` the pentatonic too."""
+    span = torch.arange(-_SPAN, _SPAN + 1)
+    degrees = torch.tensor(_DEGREES) if prior is None else prior.degree.cpu().exp()
+    anywhere = degrees[:, :1] / degrees[:, :1].sum(2, keepdim=True)
+    ends = degrees[:, 1:] if prior is None else (degrees[:, 1:] / anywhere) ** _END_WEIGHT
+    ends = ends / (ends * anywhere).sum(2, keepdim=True)
+    moves = anywhere[:, 0, (torch.arange(12)[:, None] + span) % 12] * interval_weights(span)
+    moves /= moves.sum(2, keepdim=True)
+    if prior is not None:
+        counted = pad(prior.interval.cpu().exp(), 2 * [_SPAN - WIDEST_INTERVAL])
+        moves = moves.lerp(counted, _COUNTED)
+    return list(map(Scale, torch.cat([anywhere, ends], 1), moves))
 
 
 def interval_weights(interval: Tensor) -> Tensor:
@@ -42,21 +62,21 @@ def interval_weights(interval: Tensor) -> Tensor:
 
 def atonal_moves(interval: Tensor) -> Tensor:
     """[..., 1, 1]: the probability of each interval in a tune with no key."""
-    span = torch.arange(-36, 37, device=interval.device)
+    span = torch.arange(-_SPAN, _SPAN + 1, device=interval.device)
     # The root evens out the preferences of tonal music, such as its dislike of the tritone.
     weights = interval_weights(interval).sqrt() / interval_weights(span).sqrt().sum()
     return weights[..., None, None]
 
 
-def tonal_moves(interval: Tensor, degrees: Tensor) -> Tensor:
+def tonal_moves(interval: Tensor, scale: Scale) -> Tensor:
     """[..., 12, 12]: from each degree, the probability of the interval and the next degree.
 
     A next degree to which the interval does not lead is a change of key.
     """
-    span = torch.arange(-36, 37, device=interval.device)
+    span = torch.arange(-_SPAN, _SPAN + 1, device=interval.device)
     degree = torch.arange(12, device=interval.device)
-    total = (degrees[(degree[:, None] + span) % 12] * interval_weights(span)).sum(1)
+    share = scale.moves.T[interval.clamp(-_SPAN, _SPAN) + _SPAN][..., None]
     interval = interval[..., None, None]
-    same_key = ((degree[:, None] + interval) % 12 == degree) / total[:, None]
-    new_key = _MODULATION / interval_weights(span).sum()
-    return (same_key + new_key) * interval_weights(interval) * degrees
+    same_key = ((degree[:, None] + interval) % 12 == degree) * share
+    new_key = _MODULATION * interval_weights(interval) / interval_weights(span).sum()
+    return same_key + new_key * scale.degrees[0]

@@ -9,17 +9,14 @@ moves by the written interval plus a change of tuning.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sbs_torch.models.intended._melody import (
-    MAJOR,
-    MINOR,
-    atonal_moves,
-    degree_weights,
-    tonal_moves,
-)
+from sbs_torch.models.intended._echoes import with_echoes
+from sbs_torch.models.intended._melody import Scale, atonal_moves, scales, tonal_moves
 from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.notation.prior import MAJOR, MINOR, PENTATONIC, MusicPrior
 from sbs_torch.ops import HMM
 
 _BINS = 4  # aims per semitone
@@ -31,6 +28,8 @@ _RESET_SCALE = 0.6  # semitones; a much larger jump is better read as a change o
 _IN_TUNE = 0.2  # notes that are all this near one equal-tempered scale are taken as sung
 _NOTE_WORTH = 0.3  # of a right note, against a right interval
 _NEGLIGIBLE = 0.03
+DRAWS = 200
+"""Of tunes from the posterior."""
 
 
 class _Manner(NamedTuple):
@@ -55,6 +54,7 @@ _MANNERS = (
     _Manner(0.22, 0.17, 0.02, 0.5),
     _Manner(0.3, 0.1, 0.005, 0.4),
     _Manner(0.17, 0.13, 0.005, 0.1, mode=MINOR),
+    _Manner(0.25, 0.13, 0.01, 0.3, mode=PENTATONIC),
 )
 
 
@@ -80,16 +80,20 @@ class DriftingTonic(nn.Module):
     """Finds the tune of one passage, averaging over the manners in which it may be sung."""
 
     degrees: Tensor
+    moves: Tensor
 
-    def __init__(self, statistics: IntervalStatistics | None = None) -> None:
+    def __init__(
+        self, statistics: IntervalStatistics | None = None, prior: MusicPrior | None = None
+    ) -> None:
         super().__init__()
         self.statistics = statistics or IntervalStatistics.population()
-        self.register_buffer("degrees", degree_weights(), persistent=False)
+        for name, tables in zip(Scale._fields, zip(*scales(prior), strict=True), strict=True):
+            self.register_buffer(name, torch.stack(tables), persistent=False)
 
     def forward(
         self, pitch: Tensor, opens: bool = True, closes: bool = True
-    ) -> tuple[Tensor, Tensor]:
-        """The written intervals [T-1] and each note's posterior probability [T], for T ≥ 2.
+    ) -> tuple[Tensor, np.ndarray]:
+        """The written intervals [T-1], and draws of them [DRAWS, T-1], for T ≥ 2.
 
         ``opens`` and ``closes`` say whether the tune starts and ends with these notes.
         """
@@ -97,13 +101,14 @@ class DriftingTonic(nn.Module):
         with torch.inference_mode(False), torch.enable_grad():
             return self._decode(pitch.detach(), opens, closes)
 
-    def _decode(self, pitch: Tensor, opens: bool, closes: bool) -> tuple[Tensor, Tensor]:
+    def _decode(self, pitch: Tensor, opens: bool, closes: bool) -> tuple[Tensor, np.ndarray]:
         angle = math.tau * pitch
         pitch = pitch - torch.atan2(angle.sin().sum(), angle.cos().sum()) / math.tau
         off = pitch - pitch.round()
         in_tune = bool(off.max() - off.min() <= 2 * _IN_TUNE + 1e-3)
-        lattice = _lattice(pitch)
-        manners = [manner for manner in _MANNERS if not (in_tune and manner.personal)]
+        lattice = _lattice(pitch if in_tune else with_echoes(pitch))
+        manners = [manner for manner in _MANNERS if (manner.mode or MAJOR) < len(self.moves)]
+        manners = [manner for manner in manners if not (in_tune and manner.personal)]
         readings = [self._read(lattice, manner, opens, closes) for manner in manners]
         weights = torch.stack([reading.evidence.detach() for reading in readings]).softmax(0)
         if in_tune:
@@ -114,13 +119,17 @@ class DriftingTonic(nn.Module):
         weights = torch.where(weights > _NEGLIGIBLE, weights, 0)
         notes = pitch.new_zeros(len(pitch), 2 * _CHOICES + 1)
         intervals = pitch.new_zeros(len(steps), 4 * _CHOICES + 1)
-        for weight, reading in zip((weights / weights.sum()).tolist(), readings, strict=True):
+        weights, draws, random = weights / weights.sum(), [], np.random.default_rng(0)
+        counts = np.diff(np.rint(DRAWS * weights.cumsum(0).cpu().numpy()).astype(int), prepend=0)
+        for weight, count, reading in zip(weights.tolist(), counts, readings, strict=True):
             if weight:
-                of_notes, of_intervals = _posteriors(lattice, reading, aim, steps)
+                pairs = torch.autograd.grad(reading.evidence, reading.transition)[0][0]
+                of_notes, of_intervals = _posteriors(lattice, reading, pairs, aim, steps)
                 notes += weight * of_notes
                 intervals += weight * of_intervals
+                draws.append(_drawn(lattice, reading, pairs, count, random))
         choice = torch.full_like(aim, _CHOICES) if in_tune else _most_right(notes, intervals)
-        return steps + choice.diff(), notes.gather(1, choice[:, None])[:, 0].clamp(0, 1)
+        return steps + choice.diff(), np.concatenate(draws)
 
     def _read(self, lattice: _Lattice, manner: _Manner, opens: bool, closes: bool) -> _Reading:
         scatter, wander = manner.scatter, manner.wander
@@ -131,9 +140,10 @@ class DriftingTonic(nn.Module):
             scatter, wander = scatter * ratio, wander * math.sqrt(ratio)
             expected = (1 - singer.compression) * expected + singer.drift
         tuning = _tuning_change(lattice.distance[:, None] - expected, wander, manner.reset)
-        anywhere, first, last = self.degrees[manner.mode or MAJOR]
+        scale = Scale(self.degrees[manner.mode or MAJOR], self.moves[manner.mode or MAJOR])
+        anywhere, first, last = scale.degrees
         if manner.mode is not None:
-            melody = tonal_moves(lattice.interval, anywhere)
+            melody = tonal_moves(lattice.interval, scale)
         else:
             melody = atonal_moves(lattice.interval)
         joint = tuning[..., None, None] * melody
@@ -178,11 +188,10 @@ def _best_path(lattice: _Lattice, reading: _Reading) -> tuple[Tensor, Tensor]:
 
 
 def _posteriors(
-    lattice: _Lattice, reading: _Reading, aim: Tensor, steps: Tensor
+    lattice: _Lattice, reading: _Reading, pairs: Tensor, aim: Tensor, steps: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For each note and each interval, the probability that it is so many semitones off a path."""
     aims, degrees = lattice.error.shape[1], reading.share.shape[-1]
-    pairs = torch.autograd.grad(reading.evidence, reading.transition)[0]
     pairs = pairs.view(-1, aims, degrees, aims, degrees)
     mass = torch.cat([pairs[:1].sum((2, 3, 4)), pairs.sum((1, 2, 4))])
     away = (lattice.error.gather(1, aim[:, None]) - lattice.error)[..., None]
@@ -200,6 +209,28 @@ def _posteriors(
     flow = flow * (slip.abs() <= 2 * _CHOICES)
     intervals.scatter_add_(1, (slip + 2 * _CHOICES).clamp(0, 4 * _CHOICES), flow)
     return (mass[..., None] * nearest).sum(1), intervals
+
+
+def _drawn(
+    lattice: _Lattice, reading: _Reading, pairs: Tensor, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Written intervals [count, T-1], from the posterior of each two states in a row."""
+    move, interval, share, flow = (
+        x.cpu().numpy() for x in (lattice.move, lattice.interval, reading.share, pairs)
+    )
+
+    def choose(weights: np.ndarray) -> np.ndarray:
+        total = weights.cumsum(-1)
+        return (total >= random.random((count, 1)) * total[..., -1:]).argmax(1)
+
+    degrees, state = share.shape[-1], choose(flow[0].sum(1))
+    steps = np.zeros((count, len(flow)), np.int64)
+    for note, table in enumerate(flow):
+        after = choose(table[state])
+        way = move[note, state // degrees, after // degrees]
+        steps[:, note] = interval[way, choose(share[way, :, state % degrees, after % degrees])]
+        state = after
+    return steps
 
 
 def _most_right(notes: Tensor, intervals: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Sung notes to the notes that were meant."""
 
 import os
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -13,7 +14,9 @@ from sbs_torch.io.tables.kinds import read_columns
 from sbs_torch.models.intended._default import anchored, intended_notes
 from sbs_torch.models.intended._paper import IntervalGaussians
 from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.notation.prior import MusicPrior
 from sbs_torch.models.singer._profile import Profile
+from sbs_torch.pipelines.networks import model_of_kind
 from sbs_torch.pipelines.profiles import as_profile
 from sbs_torch.pipelines.sources import open_device
 
@@ -33,10 +36,16 @@ class MelodyModel(Protocol):
         """The semitone that each note was meant to be, and its probability."""
 
 
+@cache
+def _prior() -> MusicPrior:
+    return model_of_kind("default", "notation").prior
+
+
 def _by_tonic(
     sung: Sung, statistics: IntervalStatistics | None, device: torch.device
 ) -> tuple[np.ndarray, np.ndarray]:
-    return intended_notes(sung.pitch, sung.onset, sung.offset, statistics, device=device)
+    pitch, prior = sung.pitch, _prior()
+    return intended_notes(pitch, sung.onset, sung.offset, statistics, prior=prior, device=device)
 
 
 def _by_gaussians(

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import torch
 
-from sbs_torch._values import InputError
+from sbs_torch._bars import BarGrid
 from sbs_torch.io.exports.playing import Playing
 from sbs_torch.io.files import Recording
 from sbs_torch.io.plots.piano_roll import plot_transcription
 from sbs_torch.io.tables.kinds import write_notes, write_pitch_track
 from sbs_torch.pipelines.grids import GridChoice
-from sbs_torch.pipelines.music import Music, MusicFile, label_file, music_writers
+from sbs_torch.pipelines.music import SCORE_FORMATS, Music, MusicFile, label_file, music_writers
 from sbs_torch.pipelines.runner.job import Job, Summary, Task, Writers, count
 from sbs_torch.pipelines.sources import seconds_of
 from sbs_torch.pipelines.transcribe.take import Take, read_take
@@ -53,22 +53,20 @@ class TranscribeJob(Job[Take, Transcription]):
         bends: bool = False,
     ) -> None:
         self._transcriber, self._grid, self._formats = transcriber, grid, formats
-        self.device, self.settings = transcriber.device, (*transcriber.settings, *grid, bends)
+        self._finds_beats = bool(SCORE_FORMATS.intersection(formats))
+        self.device = transcriber.device
+        self.settings = (*transcriber.settings, *grid, bends, self._finds_beats)
         self._bends = bends
 
     def companions(self, recording: Recording) -> Mapping[str, Path]:
         return self._grid.companions(recording)
 
     def files(self, task: Task) -> Writers[Transcription]:
-        if "musicxml" in self._formats and self._grid.of(task) is None:
-            raise InputError(
-                f"{task.path}: MusicXML needs a beat grid; "
-                "give --beats FILE, --beats auto or --bpm N"
-            )
         return transcription_files(task.name, self._formats, self._bends)
 
     def read(self, task: Task) -> Take:
-        return read_take(task.path, self._grid.of(task), None, torch.device("cpu"))
+        grid = self._grid.of(task) or ("auto" if self._finds_beats else None)
+        return read_take(task.path, grid, None, torch.device("cpu"))
 
     def seconds(self, item: Take) -> float:
         return seconds_of(item.signal)
@@ -78,4 +76,8 @@ class TranscribeJob(Job[Take, Transcription]):
 
     def summary(self, task: Task, result: Transcription) -> Summary:
         heard = f", {result.heard.remark}" if result.heard.remark else ""
-        return Summary(count(len(result.notes), "note") + self._grid.remark(task) + heard)
+        notes = count(len(result.notes), "note")
+        if result.beats is not None and len(result.notes):
+            grid = BarGrid(result.beats)
+            notes += f" in {grid.meter} at {60 / grid.period:.0f} BPM"
+        return Summary(notes + self._grid.remark(task) + heard)

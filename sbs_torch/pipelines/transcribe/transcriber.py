@@ -7,15 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sbs_torch._values import Beats, InputError, Notes, PitchTrack
-from sbs_torch.models.beat_segmental import BayesModel, PaperModel
+from sbs_torch._values import Beats, InputError, Meter, Notes, PitchTrack
+from sbs_torch.models.beat_segmental import BayesModel, GridNetwork, PaperModel
 from sbs_torch.models.free_time import FreeTimeBayes
+from sbs_torch.models.notation.prior import MusicPrior
 from sbs_torch.models.singer import Profile
 from sbs_torch.pipelines.grids import Grid, ReadGrid, grid_for
 from sbs_torch.pipelines.hearing import Accompaniment, Heard, NoteModel, make_ear
-from sbs_torch.pipelines.networks import networks_of_kinds
+from sbs_torch.pipelines.networks import model_of_kind, networks_of_kinds
 from sbs_torch.pipelines.profiles import as_profile
 from sbs_torch.pipelines.sources import Source, open_device
+from sbs_torch.pipelines.transcribe.scoring import ScoreWriter
 from sbs_torch.pipelines.transcribe.take import Take, read_take
 from sbs_torch.pipelines.transcribe.writing import GridModel, LearnedGrid, SampledGrid, in_free_time
 
@@ -41,11 +43,13 @@ class Transcriber:
         seed: int = 0,
         singer: Profile | str | os.PathLike[str] | None = None,
         accompaniment: Accompaniment = "auto",
+        meter: str | None = None,
     ) -> None:
         self.device = open_device(device)
-        self.settings = (model, tracker, seed, singer, accompaniment)
+        self.settings = (model, tracker, seed, singer, accompaniment, meter)
+        self.meter = None if meter is None else Meter.parse(meter)
         self._singer = None if singer is None else as_profile(singer)
-        listener, self._grid_model = _models(model, self._singer, seed, self.device)
+        listener, self._grid_model, self._prior = _models(model, self._singer, seed, self.device)
         self.ear = make_ear(listener, tracker, accompaniment, self.device)
         # The published model exists only on a grid, and the paper too estimates its beats.
         self._has_free_time = model != "paper"
@@ -58,13 +62,13 @@ class Transcriber:
     def many(self, takes: Sequence[Take], budget: float = 0) -> list[Transcription]:
         """Hear the takes as one batch, ``budget`` seconds at a time, and write each down."""
         heard = self.ear.hear([take.signal for take in takes], budget)
-        return [self._write(one, take.grid) for one, take in zip(heard, takes, strict=True)]
+        return [self.write(one, take.grid) for one, take in zip(heard, takes, strict=True)]
 
-    def _write(self, heard: Heard, grid: ReadGrid) -> Transcription:
-        if grid is None and self._has_free_time:
-            written = in_free_time(heard, self._singer, self.device)
+    def write(self, heard: Heard, grid: ReadGrid) -> Transcription:
+        if grid is None and self._has_free_time and self.meter is None:
+            written = in_free_time(heard, self._singer, self._prior, self.device)
         else:
-            written = self._grid_model.write(heard, grid)
+            written = self._grid_model.write(heard, grid, self.meter)
         return Transcription(written.notes, written.beats, heard)
 
 
@@ -73,16 +77,22 @@ def _models(
     singer: Profile | None,
     seed: int,
     device: torch.device,
-) -> tuple[NoteModel, GridModel]:
+) -> tuple[NoteModel, GridModel, MusicPrior | None]:
     if model == "paper":
         if singer is not None:
             raise InputError("the published model takes no singer profile")
-        return FreeTimeBayes(), SampledGrid(PaperModel(), seed, device)
+        return FreeTimeBayes(), SampledGrid(PaperModel(), seed, device), None
     if model == "bayes":
         bayes = BayesModel() if singer is None else singer.bayes_model()
-        return FreeTimeBayes(), SampledGrid(bayes, seed, device)
-    listener, grid = networks_of_kinds(model, ("melody|free_time", "grid"), "bayes", "paper")
-    return listener, LearnedGrid(grid, singer, device)
+        return FreeTimeBayes(), SampledGrid(bayes, seed, device), None
+    listener, writer = networks_of_kinds(
+        model, ("melody|free_time", "notation|grid"), "bayes", "paper"
+    )
+    if isinstance(writer, GridNetwork):
+        prior = model_of_kind("default", "notation").prior
+        return listener, LearnedGrid(writer, singer, device), prior
+    for_tables = LearnedGrid(model_of_kind("default", "grid"), singer, device)
+    return listener, ScoreWriter(writer, for_tables, singer), writer.prior
 
 
 def transcribe(
@@ -91,6 +101,7 @@ def transcribe(
     *,
     beats: Beats | str | os.PathLike[str] | None = None,
     bpm: float | None = None,
+    meter: str | None = None,
     accompaniment: Accompaniment = "auto",
     model: str | os.PathLike[str] = "default",
     singer: Profile | str | os.PathLike[str] | None = None,
@@ -106,6 +117,7 @@ def transcribe(
         beats: ``Beats``, a beat table, "auto" to track them, or "none" for free time. If omitted,
             an ``X.beats.csv`` beside a source file is used.
         bpm: a steady tempo, in place of ``beats``.
+        meter: such as "3/4" or "6/8". With neither ``beats`` nor ``bpm``, the beats are tracked.
         accompaniment: "yes" or "no" for whether the voice is in a mixture, or "auto" to hear that.
         model: "default", "bayes", "paper", or a file that ``sbs train`` wrote.
         singer: a profile, or its file.
@@ -118,5 +130,7 @@ def transcribe(
     """
     if device is None:
         device = source.device if isinstance(source, Tensor) else "cpu"
-    transcriber = Transcriber(model, tracker, device, seed, singer, accompaniment)
+    if meter is not None and beats == "none":
+        raise InputError("a metre needs beats, and free time has none")
+    transcriber = Transcriber(model, tracker, device, seed, singer, accompaniment, meter)
     return transcriber(source, grid_for(source, beats, bpm), sample_rate=sample_rate).notes

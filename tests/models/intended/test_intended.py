@@ -11,9 +11,11 @@ from sbs_torch.models.intended import _tonic
 from sbs_torch.models.intended._default import intended_notes
 from sbs_torch.models.intended._paper import IntervalGaussians
 from sbs_torch.models.intended._statistics import CLASSES, IntervalStatistics
+from sbs_torch.pipelines.networks import load_model
 
 MAJOR = 60 + np.array([0, 0, 7, 7, 9, 9, 7, 5, 5, 4, 4, 2, 2, 0, 7, 7, 5, 5, 4, 4, 2, 4, 2, -1, 0])
 MINOR = 57 + np.array([0, 2, 3, 5, 7, 8, 7, 5, 3, 2, -1, 0, 3, 7, 12, 10, 8, 7, 5, 3, 2, 0, -1, 0])
+PENTATONIC = 60 + np.array([4, 4, 7, 9, 12, 12, 9, 7, 7, 9, 7, 4, 2, 4, 7, 4, 2, 0, -3, 0, 2, 0])
 
 
 def decode(pitch, statistics=None):
@@ -110,7 +112,8 @@ def test_the_callers_gradient_mode_does_not_matter():
 def test_interval_posteriors_match_enumeration():
     lattice = _tonic._lattice(torch.tensor([60.1, 61.6]))
     reading = _tonic.DriftingTonic()._read(lattice, _tonic._MANNERS[2], True, True)
-    _, found = _tonic._posteriors(lattice, reading, torch.tensor([5, 5]), torch.tensor([2]))
+    pairs = torch.autograd.grad(reading.evidence, reading.transition)[0][0]
+    _, found = _tonic._posteriors(lattice, reading, pairs, torch.tensor([5, 5]), torch.tensor([2]))
     emission = reading.chain._lattice.emission[0].numpy()
     moves, share = reading.transition[0, 0].detach().numpy(), reading.share.numpy()
     total = np.zeros(12)
@@ -176,3 +179,24 @@ def test_json_round_trips_and_version_1_still_loads():
 def test_damaged_json_names_its_field(change):
     with pytest.raises(ValueError, match=next(iter(change))):
         IntervalStatistics.from_json(IntervalStatistics.population().to_json() | change)
+
+
+@pytest.mark.parametrize("tune", [MAJOR, MINOR, PENTATONIC])
+def test_the_learned_prior_follows_a_drift_in_each_mode(tune):
+    pitch = (
+        tune - np.linspace(0, 1.5, len(tune)) + np.random.default_rng(0).normal(0, 0.15, len(tune))
+    )
+    midi, _ = intended_notes(pitch, np.arange(len(tune)), prior=load_model("notation").prior)
+    assert midi.tolist() == tune.tolist()
+
+
+def test_a_jump_that_may_be_tuning_or_key_lowers_the_confidence_of_all_that_follows():
+    pitch = np.tile(MAJOR, 2) + np.random.default_rng(0).normal(0, 0.15, 50)
+    steady = intended_notes(pitch, np.arange(50))[1]
+    doubts = [
+        intended_notes(pitch + jump * (np.arange(50) >= 25), np.arange(50))[1]
+        for jump in np.arange(1, 2, 0.1)
+    ]
+    doubtful = min(doubts, key=np.mean)
+    assert min(steady.mean(), doubtful[:20].mean()) > 0.9
+    assert doubtful[30:].max() < 0.8
