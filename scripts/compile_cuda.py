@@ -34,10 +34,12 @@ def hmm(states: int, emission: Callable, *, varying: bool = False, band: int = 0
     return "hmm", HMM(scores, Banded(table, 0) if band else table)._lattice
 
 
-def semi_markov(states: int, longest: int, emission: Callable) -> Any:
+def semi_markov(states: int, longest: int, emission: Callable, *, whole: bool = False) -> Any:
     scores = emission(states)
     duration, transition = scores.new_zeros(longest, states), scores.new_zeros(states, states)
-    return "semi_markov", SemiMarkov(scores, duration, transition, tail=duration[0])._lattice
+    segment = duration.expand(scores.shape[1], -1, -1) if whole else None
+    chain = SemiMarkov(scores, duration, transition, tail=duration[0], segment=segment)
+    return "semi_markov", chain._lattice
 
 
 def beat(states: int, width: int, emission: Callable) -> Any:
@@ -54,6 +56,7 @@ SHAPES: dict[str, Callable] = {
         for d in (4, 20)
     },
     **{f"grid: K {k}, W {w}": partial(beat, k, w) for k in (21, 45) for w in (7, 9, 11)},
+    "whole segments: K 16, D 20": partial(semi_markov, 16, 20, whole=True),
     "choir: time-varying K 40": partial(hmm, 40, varying=True),
     "choir rests: K 2": partial(hmm, 2),
     "aligner: time-varying K 600, band 11": partial(hmm, 600, varying=True, band=11),
@@ -65,7 +68,7 @@ SHAPES: dict[str, Callable] = {
 
 
 def compiled(structure: str, lattice: Any, arch: int) -> list[Any]:
-    """The binaries of the sum, max, backward, Viterbi and sampling passes."""
+    """The binaries of the sum, max, backward, Viterbi, sampling and two second-order passes."""
     driver = mock.Mock(spec=["get_current_device", "get_current_stream", "get_current_target"])
     driver.get_current_device.return_value = arch  # Triton keeps one cache per device
     driver.get_current_target.return_value = GPUTarget("cuda", arch, 32)
@@ -84,7 +87,10 @@ def compiled(structure: str, lattice: Any, arch: int) -> list[Any]:
         passes.backward(lattice, messages)
         passes.trace(lattice, messages, None)
         passes.trace(lattice, messages, messages.new_zeros(lattice.path_shape()))
-    return binaries
+        passes.curvature(
+            lattice, messages, lattice, passes.slope(lattice, messages, lattice)[1], None
+        )
+    return list({binary.hash: binary for binary in binaries}.values())
 
 
 def resources(binary: Any) -> tuple[int, int]:

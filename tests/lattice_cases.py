@@ -9,6 +9,8 @@ import torch
 from sbs_torch.ops import HMM, Banded, BeatSegmental, SemiMarkov
 
 KINDS = ["hmm", "varying", "banded", "banded_varying", "semi", "semi_tail", "beat", "beat_sum"]
+KINDS += ["semi_segment_varying", "beat_varying"]
+"""Those whose transitions vary in time have final scores too."""
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 """Then the CUDA kernels run on CPU tensors, slowly. ``test_cuda.py`` starts such a run."""
 FAST_BACKENDS = ["reference", "cpu"]
@@ -62,12 +64,14 @@ def make_case(kind, seed, *, steps=4, states=2, batch=2, holes=0.0, scale=1.0, d
     if kind.startswith("banded"):
         scores["transition"], layout = draw(states, width), {"lowest": int(integers(1 - width, 0))}
     if kind.endswith("varying"):
-        scores["transition"] = draw(steps - 1, states, width)
+        scores |= {"transition": draw(steps - 1, states, width), "final": draw(states)}
     if kind.startswith("semi"):
         scores |= {"start": draw(steps, states), "end": draw(steps, states)}
         scores["duration"] = draw(int(integers(1, 3)), states)
-    if kind == "semi_tail":
+    if kind.startswith("semi_"):
         scores["tail"] = draw(states)
+    if "segment" in kind:
+        scores["segment"] = draw(steps, scores["duration"].shape[1], states)
     if kind.startswith("beat"):
         boundaries = integers(1, 3, batch, steps + 1).cumsum(1) - 1
         frames = int(boundaries.max()) + int(integers(0, 1))
@@ -78,12 +82,19 @@ def make_case(kind, seed, *, steps=4, states=2, batch=2, holes=0.0, scale=1.0, d
     return Case(kind, scores, lengths, layout)
 
 
+def _table(s, step):
+    return s["transition"][step] if s["transition"].ndim == 3 else s["transition"]
+
+
+def _ends(s, states):
+    return s["initial"][states[0]] + (s["final"][states[-1]] if "final" in s else 0)
+
+
 def _hmm_paths(s, length, layout, item):
-    table = s["transition"]
     for states in itertools.product(range(len(s["initial"])), repeat=length):
-        score = s["initial"][states[0]] + sum(s["emission"][t, k] for t, k in enumerate(states))
+        score = _ends(s, states) + sum(s["emission"][t, k] for t, k in enumerate(states))
         for t, (i, j) in enumerate(itertools.pairwise(states)):
-            row = (table[t] if table.ndim == 3 else table)[i]
+            row = _table(s, t)[i]
             column = j - i - layout["lowest"] if layout else j
             score = score + (row[column] if 0 <= column < len(row) else -torch.inf)
         yield (states,), score
@@ -95,16 +106,19 @@ def _semi_paths(s, length, layout, item):
         starts = (True, *cuts)
         spans = list(itertools.pairwise([t for t in range(length) if starts[t]] + [length]))
         for labels in itertools.product(range(len(s["initial"])), repeat=len(spans)):
-            score, states = s["initial"][labels[0]], ()
+            score, states = _ends(s, labels), ()
             for (a, b), k in zip(spans, labels, strict=True):
                 score = score + s["emission"][a:b, k].sum() + s["start"][a, k] + s["end"][b - 1, k]
                 score = score + s["duration"][min(b - a, longest) - 1, k]
+                if "segment" in s:
+                    score = score + s["segment"][a, min(b - a, longest) - 1, k]
+                if a:
+                    score = score + _table(s, a - 1)[states[-1], k]
                 if b - a > longest:
                     score = score + (b - a - longest) * (
                         s["tail"][k] if "tail" in s else -torch.inf
                     )
                 states += (k,) * (b - a)
-            score = score + sum(s["transition"][i, j] for i, j in itertools.pairwise(labels))
             yield (states, starts), score
 
 
@@ -114,13 +128,14 @@ def _beat_paths(s, length, layout, item):
         shifts = (0, *inner, 0)
         spans = list(itertools.pairwise(grid[n] + shift for n, shift in enumerate(shifts)))
         for states in itertools.product(range(len(s["initial"])), repeat=length):
-            score = s["initial"][states[0]]
+            score = _ends(s, states)
             for n, ((a, b), k) in enumerate(zip(spans, states, strict=True)):
                 frames = [t for t in range(a, b) if weight[t] > 0]
                 mass = sum(weight[t] for t in frames) if layout["reduction"] == "mean" else 1
                 score = score + sum(weight[t] / mass * s["emission"][t, k] for t in frames)
                 score = score + s["cell"][n, k] + (0 if a < b else -torch.inf)
                 if n:
-                    score = score + s["transition"][states[n - 1], k] + s["shift"][n, shifts[n] + 1]
+                    score = score + _table(s, n - 1)[states[n - 1], k]
+                    score = score + s["shift"][n, shifts[n] + 1]
                     score = score + (s["change"][n, shifts[n] + 1] if states[n - 1] != k else 0)
             yield (states, shifts), score

@@ -61,13 +61,14 @@ class PretendCuda(TorchFunctionMode):
         result = function(*args, **kwargs)
         if name in ("to", "cpu", "as_tensor") and result is args[0] and _there(result) != there:
             result = result.clone()
-        if operator and there and self.lacks and name.endswith("_forward"):
+        if operator and there and self.lacks and name.endswith(("_forward", "_slope")):
             # The CPU's kernels stand in for the device's, which would keep their total in float32.
             result = result[0].float(), *result[1:]
         for value in result if isinstance(result, tuple | list) else [result]:
             if isinstance(value, Tensor) and not (name == "copy_" or value is (args or [None])[0]):
                 value._there = there
-                if there and value.dtype in self.lacks and not operator:
+                # The stand-in kernels' messages are float64, and are detached between passes.
+                if there and value.dtype in self.lacks and not operator and name != "detach":
                     raise TypeError(f"{name} made {value.dtype}, which {self.device} does not have")
         return result
 

@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbs_torch.ops import backends
-from sbs_torch.ops._lattices import check_lengths, within
-from sbs_torch.ops._structure import as_lengths, batched
+from sbs_torch.ops._arguments import as_lengths, batched
+from sbs_torch.ops._lattices import check_lengths, wide, within
+from sbs_torch.ops._operators import Maybe, define, differentiable, last_derivative
+from sbs_torch.ops._tracing import wants_gradient
 
 
 class BandedGaussian:
@@ -47,8 +49,9 @@ class BandedGaussian:
         live = within(self._lengths, frames)
         band = torch.arange(width, device=live.device)
         self._inside = live[..., None] & (band <= torch.arange(frames, device=live.device)[:, None])
+        self._precision = precision
         # The padding becomes independent standard normals, which add nothing to the result.
-        self._total, self._mean, self._covariance = torch.ops.sbs_torch.banded_gaussian(
+        self._total, self._mean, self._covariance = _solve(
             torch.where(self._inside, precision, (band == 0).to(precision.dtype)),
             torch.where(live, batched("linear", linear, precision, frames), 0),
             self._lengths,
@@ -63,13 +66,20 @@ class BandedGaussian:
         """[B, T]: P⁻¹h, 0 in the padding. Differentiable."""
         return self._mean
 
-    def covariance(self) -> Tensor:
-        """[B, T, W]: the entries of P⁻¹ inside the band, laid out like P. Without a gradient."""
-        return torch.where(self._inside, self._covariance, 0)
+    def covariance(self, *, differentiable: bool | None = None) -> Tensor:
+        """[B, T, W]: the entries of P⁻¹ inside the band, laid out like P.
+
+        They have a gradient only if ``differentiable``. Leaving that unsaid gives a warning where P
+        needs a gradient.
+        """
+        wanted = wants_gradient(differentiable, "covariance", [self._precision])
+        return torch.where(
+            self._inside, self._covariance if wanted else self._covariance.detach(), 0
+        )
 
 
 _HALF_LOG_TWO_PI = 0.9189385332046727
-_NAME = "sbs_torch::banded_gaussian"
+_STEP = 1e-40
 
 
 def lagged(values: Tensor, width: int) -> Tensor:
@@ -77,47 +87,111 @@ def lagged(values: Tensor, width: int) -> Tensor:
     return pad(values, (width - 1, 0)).unfold(1, width, 1).flip(2)
 
 
-def _solve(precision: Tensor, linear: Tensor, lengths: Tensor, backend: str) -> Any:
+def _run(precision: Tensor, linear: Tensor, lengths: Tensor, backend: str) -> Any:
     if lengths.device.type == "cpu":
         check_lengths(lengths, linear.shape[1])
-    with torch.no_grad():
-        return backends.load(backend, "banded_gaussian").solve(precision, linear)
+    return backends.load(backend, "banded_gaussian").solve(precision, linear)
 
 
-def _fake(precision: Tensor, linear: Tensor, lengths: Tensor, backend: str) -> Any:
-    return tuple(linear.new_empty(precision.shape[:rank]) for rank in (1, 2, 3))
+def _run_slope(precision: Tensor, change: Tensor, backend: str) -> Tensor:
+    """The covariance's derivative along ``change``.
+
+    The solver is analytic, so a tiny imaginary step gives that to the last digit: nothing is
+    subtracted, as it would be in a finite difference.
+    """
+    device = precision.device if wide(precision.device) == torch.float64 else "cpu"
+    real, imaginary = (x.to(device).double() for x in (precision, change))
+    size = imaginary.abs().amax((1, 2), keepdim=True).clamp(min=1e-200) / _STEP
+    stepped = torch.complex(real, imaginary / size)
+    solver = backends.load(backend, "banded_gaussian")
+    covariance = solver.solve(stepped, torch.zeros_like(stepped[..., 0]))[2]
+    return (covariance.imag * size).to(precision.dtype).to(precision.device)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    precision, _, lengths, ctx.backend = inputs
-    ctx.save_for_backward(precision, lengths, *output[1:])
-    ctx.mark_non_differentiable(output[2])
-    ctx.set_materialize_grads(False)
+def _copies(band: Tensor) -> Tensor:
+    """[W]: an entry off the diagonal stands for two of the matrix."""
+    return (torch.arange(band.shape[2], device=band.device) > 0) + 1
 
 
-@torch.autograd.function.once_differentiable
-def _differentiate(ctx: Any, total: Tensor | None, to_mean: Tensor | None, _: Any) -> Any:
-    precision, lengths, mean, covariance = ctx.saved_tensors
+def _covariance_gradient(precision: Tensor, grad: Tensor, backend: str) -> Tensor:
+    """As a map of symmetric matrices, the derivative is its own transpose."""
+    return _copies(grad) * _slope(last_derivative(precision), grad / _copies(grad), backend)
+
+
+def _moments(mean: Tensor, covariance: Tensor) -> Tensor:
+    return covariance + mean[..., None] * lagged(mean, covariance.shape[2])
+
+
+def _times(band: Tensor, values: Tensor) -> Tensor:
+    """[B, T]: the symmetric matrix of a band, times a vector."""
+    frames, width = band.shape[1:]
+    upper = band * values[..., None]
+    above = (pad(upper[:, w:, w], (0, w)) for w in range(1, min(width, frames)))
+    return sum(above, (band * lagged(values, width)).sum(2))
+
+
+def _pull(values: Sequence[Any], grads: Maybe, needed: Sequence[bool]) -> Maybe:
+    precision, _, lengths, backend, _, mean, covariance = values
+    total, to_mean, to_covariance = grads
     width = precision.shape[2]
     pairs, linear = torch.zeros_like(precision), torch.zeros_like(mean)
     if total is not None:
-        pairs = total[:, None, None] * (covariance + mean[..., None] * lagged(mean, width))
-        linear = total[:, None] * mean
+        pairs, linear = total[:, None, None] * _moments(mean, covariance), total[:, None] * mean
     if to_mean is not None:
-        back = torch.ops.sbs_torch.banded_gaussian(precision, to_mean, lengths, ctx.backend)[1]
+        back = _solve(precision, to_mean, lengths, backend)[1]
         pairs = (
             pairs + back[..., None] * lagged(mean, width) + mean[..., None] * lagged(back, width)
         )
         linear = linear + back
-    # An entry off the diagonal stands for two of the matrix.
-    copies = (torch.arange(width, device=mean.device) > 0) + 1
-    return -pairs * copies / 2, linear, None, None
+    band = -pairs * _copies(pairs) / 2
+    if to_covariance is not None and needed[0]:
+        band = band + _covariance_gradient(precision, to_covariance, backend)
+    return band, linear
 
 
-torch.library.define(
-    _NAME,
-    "(Tensor precision, Tensor linear, Tensor lengths, str backend) -> (Tensor, Tensor, Tensor)",
+def _push(values: Sequence[Any], tangents: Maybe) -> Maybe:
+    precision, _, lengths, backend, _, mean, covariance = values
+    band, linear = tangents[:2]
+    linear = torch.zeros_like(mean) if linear is None else linear
+    total, spread = (mean * linear).sum(1), torch.zeros_like(covariance)
+    if band is not None:
+        total = total - (_moments(mean, covariance) * band * _copies(band)).sum((1, 2)) / 2
+        linear = linear - _times(band, mean)
+        spread = _slope(last_derivative(precision, strict=False), band, backend)
+    return total, _solve(precision, linear, lengths, backend)[1], spread
+
+
+def _pull_slope(values: Sequence[Any], grads: Sequence[Any], needed: Sequence[bool]) -> Maybe:
+    precision, _, backend = values
+    return None, _covariance_gradient(precision, grads[0], backend)
+
+
+def _push_slope(values: Sequence[Any], tangents: Maybe) -> Maybe:
+    precision, _, backend = values
+    if tangents[0] is not None:  # the covariance has no second derivative
+        return (torch.full_like(precision, torch.nan),)
+    return (_slope(last_derivative(precision), tangents[1], backend),)
+
+
+_solve = differentiable(
+    define(
+        "banded_gaussian",
+        "(Tensor precision, Tensor linear, Tensor lengths, str backend) "
+        "-> (Tensor, Tensor, Tensor)",
+        _run,
+        lambda precision, *_: tuple(precision.new_empty(precision.shape[:n]) for n in (1, 2, 3)),
+    ),
+    _pull,
+    _push,
+    keeps=True,
 )
-torch.library.impl(_NAME, "default", _solve)
-torch.library.register_fake(_NAME, _fake)
-torch.library.register_autograd(_NAME, _differentiate, setup_context=_save)
+_slope = differentiable(
+    define(
+        "banded_covariance_slope",
+        "(Tensor precision, Tensor change, str backend) -> Tensor",
+        _run_slope,
+        lambda precision, *_: precision.new_empty(precision.shape),
+    ),
+    _pull_slope,
+    _push_slope,
+)

@@ -6,18 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from sbs_torch.ops._lattices import HMMLattice, within
-from sbs_torch.ops._n_best import n_best_states
-from sbs_torch.ops._structure import (
-    Structure,
+from sbs_torch.ops._arguments import (
     as_emission,
-    as_indices,
     as_lengths,
+    as_paths,
+    as_transition,
     batched,
-    pick,
-    pick_pairs,
-    total_where,
+    centred,
+    with_final,
 )
+from sbs_torch.ops._filtering import Filtered, entry_table, filter_hmm
+from sbs_torch.ops._lattices import HMMLattice, within
+from sbs_torch.ops._library import HMM_OPERATORS
+from sbs_torch.ops._n_best import n_best_states
+from sbs_torch.ops._scoring import one_hot, pick, pick_moves, total_where
+from sbs_torch.ops._structure import Structure
 
 
 class Banded(NamedTuple):
@@ -35,15 +38,17 @@ class StatePath(NamedTuple):
     score: Tensor  # [B], unnormalised
 
 
-class HMM(Structure[StatePath]):
+class HMM(Structure[StatePath, Tensor]):
     """A chain of states, one per frame.
 
     Args:
         emission: [B, T, K].
         transition: from → to; [K, K], [B, K, K], or time-varying [B or 1, T-1, K, K]. As a
-            ``Banded``, the same with the band's width W last, at O(K·W) per frame.
+            ``Banded``, the same with the band's width W last, at O(K·W) per frame. Its
+            pairwise marginals are then laid out like the band.
         initial: [K] or [B, K]; zero if omitted.
         lengths: [B] frames, from 1 to T. What lies past them is ignored.
+        final: [K] or [B, K], added for the state of each item's last frame.
         backend: "auto", "reference", "cpu" or "cuda".
 
     >>> emission = torch.tensor([[[0.0, -9.0], [-9.0, 0.0]]])
@@ -51,9 +56,7 @@ class HMM(Structure[StatePath]):
     tensor([[0, 1]])
     """
 
-    _forward = torch.ops.sbs_torch.hmm_forward
-    _backward = torch.ops.sbs_torch.hmm_backward
-    _trace = torch.ops.sbs_torch.hmm_trace
+    _operators, _per_step = HMM_OPERATORS, "emission"
 
     def __init__(
         self,
@@ -62,35 +65,36 @@ class HMM(Structure[StatePath]):
         initial: Tensor | None = None,
         lengths: Tensor | Sequence[int] | None = None,
         *,
+        final: Tensor | None = None,
         backend: str = "auto",
     ) -> None:
         table, lowest = transition if isinstance(transition, Banded) else (transition, None)
-        emission = as_emission(emission, table, initial)
+        emission = as_emission(emission, table, initial, final)
         _, frames, states = emission.shape
+        self._varying = table.ndim == 4
         width = states if lowest is None else max(table.shape[-1], 1)
-        if table.ndim == 4:
-            table = batched("transition", table, emission, frames - 1, states, width)
-            table = table if frames > 1 else table.sum(1, keepdim=True)
-        else:
-            table = batched("transition", table, emission, states, width)[:, None]
-        lattice = HMMLattice(
+        table = as_transition(table, emission, frames, width)
+        lengths = as_lengths(lengths, emission, frames)
+        emission, offset = centred(emission, within(lengths, frames))
+        self._unfinished = HMMLattice(
             emission,
             table if lowest is None else _incoming(table, lowest),
             batched("initial", initial, emission, states),
-            as_lengths(lengths, emission, frames),
+            lengths,
             lowest,
         )
-        super().__init__(lattice, backend)
+        lattice = self._unfinished._replace(emission=with_final(emission, final, lengths))
+        super().__init__(lattice, offset, backend)
 
-    def marginals(self) -> Tensor:
-        """[B, T, K] posterior probabilities, without a gradient; 0 in padding or with no path."""
-        return self._counts()[0]
+    def log_prob(self, path: StatePath | Tensor, *, ignore_index: int | None = None) -> Tensor:
+        """[B]: the log probability of a path, or of [B, T] states. Differentiable.
 
-    def log_prob(self, path: StatePath | Tensor) -> Tensor:
-        """[B]: the log probability of a path, or of [B, T] states. Differentiable."""
+        Frames whose state is ``ignore_index`` are summed out. [B, S, T] paths give [B, S].
+        """
         emission = self._lattice.emission
-        states = path if isinstance(path, Tensor) else path[0]
-        return self._log_prob(as_indices("path", states, emission, emission.shape[1]))
+        given = torch.as_tensor(path if isinstance(path, Tensor) else path[0])
+        states = as_paths("path", given, emission, emission.shape[1])
+        return self._log_prob(states, several=given.ndim == 3, ignore_index=ignore_index)
 
     def n_best(self, count: int) -> StatePath:
         """The best paths in falling order: states [B, count, T] and score [B, count].
@@ -99,35 +103,56 @@ class HMM(Structure[StatePath]):
         """
         if count < 1:
             raise ValueError(f"count must be at least 1, got {count}")
-        lattice = self._detached()
-        _, messages = self._forward(*lattice, True, self._backend)
-        states = n_best_states(*lattice, messages, count)
-        return StatePath(states, self._scores(states))
+        solved = self._solve(self._detached(), best=True)
+        states = n_best_states(*solved.lattice, solved.total, solved.messages, count)
+        return self._scored((states,), solved.total, several=True)
+
+    def filter(self, past: Filtered | None = None, *, entry: Tensor | None = None) -> Filtered:
+        """Each frame's state probabilities, given the frames up to it. Differentiable.
+
+        Args:
+            past: the result for the chunk before this one, which takes the place of ``initial``.
+                An item may then have a length of 0. ``final`` plays no part in filtering.
+            entry: the transition from that chunk into this one, like one step of ``transition``.
+                It is needed if that varies in time.
+        """
+        lattice = self._unfinished
+        entry = entry_table(lattice, past, entry, varying=self._varying)
+        if entry is not None and lattice.lowest is not None:
+            entry = _incoming(entry, lattice.lowest)
+        return filter_hmm(lattice, self._offset, self._backend, past, entry)
 
     def _path(self, steps: Tensor) -> tuple[Tensor, ...]:
         return (steps[..., 0],)
 
-    def _result(self, *fields: Tensor) -> StatePath:
+    def _as_path(self, *fields: Tensor) -> StatePath:
         return StatePath(*fields)
 
-    def _score(self, *path: Tensor) -> Tensor:
-        return self._scores(path[0][:, None])[:, 0]
+    def _marginal_counts(self, counts: Sequence[Tensor]) -> Sequence[Tensor]:
+        return counts[:1]
 
-    def _scores(self, paths: Tensor) -> Tensor:
-        """[B, P] scores of [B, P, T] paths."""
+    def _as_marginals(self, *fields: Tensor) -> Tensor:
+        return fields[0]
+
+    def _indicators(self, *path: Tensor) -> Sequence[Tensor]:
+        return [one_hot(path[0], self._lattice.emission.shape[2])]
+
+    def _as_given(self, tables: Tensor) -> Tensor:
+        lowest = self._lattice.lowest
+        return tables if lowest is None else _outgoing(tables, lowest)
+
+    def _score(self, *path: Tensor) -> Tensor:
+        (states,) = path
         emission, transition, initial, lengths, lowest = self._lattice
-        _, frames, count = emission.shape
-        states = paths.transpose(1, 2)
-        live = within(lengths, frames)[..., None]
-        known = states.clamp(0, count - 1)
-        emitted = torch.where(known == states, emission.gather(2, known), -torch.inf)
-        source, target = states[:, :-1], states[:, 1:]
+        frame = torch.arange(states.shape[2], device=states.device)
+        live = within(lengths, states.shape[2])[:, None]
+        source, target = states[..., :-1], states[..., 1:]
         rows = source if lowest is None else target - lowest - source
-        tables = transition.flatten(0, 1)
-        shape = (tables.shape[0], rows.shape[1] * rows.shape[2] // transition.shape[1])
-        moved = pick_pairs(tables, rows.reshape(shape), target.reshape(shape)).view_as(rows)
-        first = pick(initial[:, None].expand(-1, states.shape[2], -1), states[:, 0])
-        return first + total_where(live, emitted) + total_where(live[:, 1:], moved)
+        return (
+            total_where(live, pick(emission, frame, states))
+            + total_where(live[..., 1:], pick_moves(transition, rows, target))
+            + pick(initial, states[..., 0])
+        )
 
 
 def _incoming(band: Tensor, lowest: int) -> Tensor:
@@ -137,3 +162,12 @@ def _incoming(band: Tensor, lowest: int) -> Tensor:
     source = torch.arange(states, device=band.device) - lowest - rows
     inside = source.clamp(0, states - 1)
     return torch.where(inside == source, band[..., inside, rows], -torch.inf)
+
+
+def _outgoing(counts: Tensor, lowest: int) -> Tensor:
+    """Counts by target state, [..., W, K], as those by source state, [..., K, W]."""
+    width, states = counts.shape[-2:]
+    rows = torch.arange(width, device=counts.device)
+    target = torch.arange(states, device=counts.device)[:, None] + lowest + rows
+    inside = target.clamp(0, states - 1)
+    return torch.where(inside == target, counts[..., rows, inside], 0)

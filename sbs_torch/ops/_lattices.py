@@ -2,12 +2,23 @@
 
 The differentiable fields come first in each lattice, and a back end returns their gradients in
 that order. The methods describe shapes and check the values that index memory.
+
+``transition`` is one table for all steps, or one for each. A lattice may hold one set of tables
+for the whole batch, which the operators spread over the items before a back end sees it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+VANISHING = -1e20
+"""A score under this, such as ``finfo.min``, is on no path that has any probability."""
+
+SWAMPED = 1e12
+"""Beside a total of this size, even float64 is too coarse to tell one path from another."""
+
+_NO_FLOAT64 = {"mps"}
 
 
 class HMMLattice(NamedTuple):
@@ -29,9 +40,10 @@ class HMMLattice(NamedTuple):
         """Per frame, the score of each state before its emission, up to a constant."""
         return tuple(self.emission.shape)
 
-    def path_shape(self) -> tuple[int, ...]:
+    def path_shape(self, draws: int = 1) -> tuple[int, ...]:
         """Per frame, the state."""
-        return (*self.emission.shape[:2], 1)
+        batch, frames, _ = self.emission.shape
+        return (batch, draws, frames, 1)
 
     def check(self) -> None:
         check_lengths(self.lengths, self.emission.shape[1])
@@ -43,20 +55,22 @@ class SemiMarkovLattice(NamedTuple):
     end: Tensor  # [B, T, K]
     duration: Tensor  # [B, D, K]
     tail: Tensor  # [B, K]
-    transition: Tensor  # [B, K, K]
+    transition: Tensor  # [B, 1 or T-1, K, K]
     initial: Tensor  # [B, K]
+    segment: Tensor  # [B, T, D, K], or [B, T, 0, K] for none
     lengths: Tensor  # [B]
 
     def potentials(self) -> tuple[Tensor, ...]:
-        return self[:7]
+        return self[:8]
 
     def message_shape(self) -> tuple[int, ...]:
         batch, frames, states = self.emission.shape
         return (batch, 4, frames, states)
 
-    def path_shape(self) -> tuple[int, ...]:
+    def path_shape(self, draws: int = 1) -> tuple[int, ...]:
         """Per frame, the state, and 1 where a segment starts."""
-        return (*self.emission.shape[:2], 2)
+        batch, frames, _ = self.emission.shape
+        return (batch, draws, frames, 2)
 
     def check(self) -> None:
         check_lengths(self.lengths, self.emission.shape[1])
@@ -69,7 +83,7 @@ class BeatLattice(NamedTuple):
     cell: Tensor  # [B, N, K]
     shift: Tensor  # [B, N+1, W]
     change: Tensor  # [B, N+1, W]
-    transition: Tensor  # [B, K, K]
+    transition: Tensor  # [B, 1 or N-1, K, K]
     initial: Tensor  # [B, K]
     frame_weight: Tensor  # [B, T]
     boundaries: Tensor  # [B, N+1]
@@ -83,9 +97,10 @@ class BeatLattice(NamedTuple):
         batch, cells, states = self.cell.shape
         return (batch, 3, cells, self.shift.shape[2], states)
 
-    def path_shape(self) -> tuple[int, ...]:
+    def path_shape(self, draws: int = 1) -> tuple[int, ...]:
         """Per cell, the state, and the index of the shift at its left boundary."""
-        return (*self.cell.shape[:2], 2)
+        batch, cells, _ = self.cell.shape
+        return (batch, draws, cells, 2)
 
     def check(self) -> None:
         check_lengths(self.lengths, self.cell.shape[1])
@@ -99,6 +114,29 @@ class BeatLattice(NamedTuple):
                 f"boundaries must rise from 0 to at most {frames}, but cell {cell} of item {item} "
                 f"runs from {int(left[item, cell])} to {int(right[item, cell])}"
             )
+
+
+def with_potentials(lattice: Any, potentials: Any) -> Any:
+    return type(lattice)(*potentials, *lattice[len(potentials) :])
+
+
+def paired(lattice: Any, direction: Any) -> Any:
+    """A batch of twice the size: the items, and then the direction in which each one moves."""
+    return type(lattice)(
+        *(
+            torch.cat([value, change]) if isinstance(value, Tensor) else value
+            for value, change in zip(lattice, direction, strict=True)
+        )
+    )
+
+
+def wide(device: torch.device) -> torch.dtype:
+    """The type of sums over a whole sequence."""
+    return torch.float32 if device.type in _NO_FLOAT64 else torch.float64
+
+
+def swamped(total: Tensor) -> Tensor:
+    return total.isfinite() & (total.abs() > SWAMPED)
 
 
 def within(lengths: Tensor, size: int) -> Tensor:

@@ -8,13 +8,9 @@ import torch
 from torch import Tensor
 
 from sbs_torch.ops._lattices import HMMLattice
+from sbs_torch.ops._operators import define
+from sbs_torch.ops._passes import unusable
 from sbs_torch.ops.backends.reference import hmm as reference
-
-torch.library.define(
-    "sbs_torch::hmm_n_best",
-    "(Tensor emission, Tensor transition, Tensor initial, Tensor lengths, int? lowest, "
-    "Tensor messages, int count) -> Tensor",
-)
 
 
 def _search(
@@ -23,11 +19,12 @@ def _search(
     initial: Tensor,
     lengths: Tensor,
     lowest: int | None,
+    total: Tensor,
     messages: Tensor,
     count: int,
 ) -> Tensor:
-    lattice = HMMLattice(emission, transition, initial, lengths, lowest)
     batch, frames, states = emission.shape
+    lattice = HMMLattice(emission, transition.expand(batch, -1, -1, -1), initial, lengths, lowest)
     filtered = messages + emission
     # How far each suffix's best completion falls short of the best path.
     deficit = filtered.new_full((batch, count), -torch.inf)
@@ -50,14 +47,14 @@ def _search(
     for state, later in reversed(history):
         path.append(state.gather(1, rank))
         rank = later.gather(1, rank)
-    return torch.where(deficit.isfinite()[..., None], torch.stack(path, 2), -1)
+    found = deficit.isfinite() & ~unusable(total)[:, None]
+    return torch.where(found[..., None], torch.stack(path, 2), -1)
 
 
-torch.library.impl("sbs_torch::hmm_n_best", "default", _search)
-torch.library.register_fake(
-    "sbs_torch::hmm_n_best",
-    lambda emission, transition, initial, lengths, lowest, messages, count: lengths.new_empty(
-        emission.shape[0], count, emission.shape[1]
-    ),
+n_best_states = define(
+    "hmm_n_best",
+    "(Tensor emission, Tensor transition, Tensor initial, Tensor lengths, int? lowest, "
+    "Tensor total, Tensor messages, int count) -> Tensor",
+    _search,
+    lambda emission, *rest: rest[2].new_empty(emission.shape[0], rest[-1], emission.shape[1]),
 )
-n_best_states = torch.ops.sbs_torch.hmm_n_best

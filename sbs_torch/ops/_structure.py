@@ -1,139 +1,240 @@
-"""What the three structures share: argument checks, and the methods built on the three passes."""
+"""What the three structures share: the methods that are built on the passes."""
 
-from typing import Any, Generic, TypeVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-import sbs_torch.ops._library  # noqa: F401  (registers the operators)
 from sbs_torch.ops import backends
+from sbs_torch.ops._lattices import VANISHING, swamped, with_potentials, within
+from sbs_torch.ops._library import Operators, Solved
+from sbs_torch.ops._scoring import one_hot
+from sbs_torch.ops._tracing import refuse, surely_none, uniform, wants_gradient
 
 PathT = TypeVar("PathT")
+MarginalsT = TypeVar("MarginalsT")
 
 
-class Structure(Generic[PathT]):
+class Structure(Generic[PathT, MarginalsT]):
     """A distribution over paths, in proportion to the exponential of their score."""
 
-    _forward: Any
-    _backward: Any
-    _trace: Any
+    _operators: ClassVar[Operators]
+    _per_step: ClassVar[str]
+    """The lattice's [B, steps, K] field that scores each step's state."""
 
-    def __init__(self, lattice: Any, backend: str) -> None:
-        self._lattice = lattice
+    def __init__(self, lattice: Any, offset: Tensor, backend: str) -> None:
+        """``offset`` [B] is a part of every path's score that the lattice leaves out."""
+        self._lattice, self._offset = lattice, offset
         self._backend = backends.choose(backend, lattice.emission.device)
 
     def log_partition(self) -> Tensor:
         """[B]: the log of the sum over all paths, ``-inf`` if there is none. Differentiable."""
-        return self._forward(*self._lattice, False, self._backend)[0]
+        return self._narrow(self._solve(self._lattice).total + self._offset)
 
     def viterbi(self) -> PathT:
         """The best path. Its states are -1 in the padding, and throughout if there is no path."""
-        return self._scored(*self._walk(None))
+        return self._scored(*self._trace(self._detached(), None), several=False)
 
-    def sample(self, *, generator: torch.Generator | None = None) -> PathT:
-        """One exact posterior draw per item, in the form that ``viterbi`` returns."""
-        return self._scored(*self._draw(generator))
+    def sample(
+        self, count: int | None = None, *, generator: torch.Generator | None = None
+    ) -> PathT:
+        """An exact posterior draw for each item, in the form that ``viterbi`` returns.
+
+        With ``count``, that many from one forward pass: each field is [B, count, ...].
+        """
+        drawn = self._trace(self._detached(), self._noise(count, generator))
+        return self._scored(*drawn, several=count is not None)
+
+    def sample_with_log_partition(
+        self, *, generator: torch.Generator | None = None
+    ) -> tuple[PathT, Tensor]:
+        """A draw of ``sample`` and the log partition, from one forward pass, with no gradient."""
+        path, total = self._trace(self._detached(), self._noise(None, generator))
+        with torch.no_grad():
+            return self._scored(path, total, several=False), self._narrow(total + self._offset)
+
+    def rsample(
+        self, count: int | None = None, *, generator: torch.Generator | None = None
+    ) -> MarginalsT:
+        """The draws of ``sample`` as zeros and ones, in the form that ``marginals`` returns.
+
+        Their gradient is that of the marginals: the straight-through estimate, which is biased.
+        """
+        solved = self._solve(self._lattice)
+        path = self._path(self._operators.trace(solved, self._noise(count, generator)))
+        means = self._marginal_counts(self._operators.backward(solved))
+        fields = [
+            hard + (soft - soft.detach())[:, None]
+            for hard, soft in zip(self._indicators(*path), means, strict=True)
+        ]
+        return self._as_marginals(*(x[:, 0] if count is None else x for x in fields))
+
+    def marginals(self, *, differentiable: bool | None = None) -> MarginalsT:
+        """Posterior probabilities; 0 in the padding or with no path.
+
+        They have a gradient only if ``differentiable``. Leaving that unsaid gives a warning where a
+        potential needs a gradient.
+        """
+        lattice = self._lattice
+        wanted = wants_gradient(differentiable, "marginals", lattice.potentials())
+        return self._as_marginals(*self._marginal_counts(self._counts(lattice, wanted)))
+
+    def pairwise_marginals(self, *, differentiable: bool | None = None) -> Tensor:
+        """[B, steps - 1, K, K]: the probability of each transition, from → to, after each step."""
+        lattice = self._lattice
+        wanted = wants_gradient(differentiable, "pairwise_marginals", lattice.potentials())
+        batch, steps, _ = getattr(lattice, self._per_step).shape
+        tables = lattice.transition.expand(batch, max(steps - 1, 1), -1, -1)
+        counts = self._counts(lattice._replace(transition=tables), wanted)
+        return self._as_given(counts[lattice._fields.index("transition")][:, : steps - 1])
+
+    def entropy(self) -> Tensor:
+        """[B]: of the distribution over paths, in nats; 0 with no path. Differentiable."""
+        solved = self._solve(self._lattice)
+        # With these held still the slope has the whole gradient: their own two parts cancel.
+        total, scores = solved.total.detach(), self._detached().potentials()
+        mean, _ = self._operators.slope(solved, scores)
+        return self._narrow(_not_negative((total - mean).masked_fill(total == -torch.inf, 0)))
+
+    def kl_divergence(self, other: Self) -> Tensor:
+        """[B]: KL(self ‖ other), in nats. Differentiable in the potentials of both.
+
+        It is ``inf`` if ``other`` forbids a path that has any probability here, and 0 with no path.
+        """
+        ours, theirs = self._matched(other)
+        solved = self._solve(ours)
+        pairs = list(zip(ours.potentials(), theirs.potentials(), strict=True))
+        barred = [(q <= VANISHING) & (p > VANISHING) for p, q in pairs]
+        gaps = [(p.detach() - q).masked_fill(q <= VANISHING, 0) for p, q in pairs]
+        total, rival = solved.total.detach(), other._solve(other._lattice).total
+        divergence = _not_negative(self._operators.slope(solved, gaps)[0] - total + rival)
+        if not all(surely_none(mask) for mask in barred):
+            still = solved._replace(lattice=_detached(ours))
+            uses, _ = self._operators.slope(still, [x.to(ours.emission.dtype) for x in barred])
+            divergence = divergence.masked_fill((uses > 0) | (rival == -torch.inf), torch.inf)
+        return self._narrow(divergence.masked_fill(total == -torch.inf, 0))
 
     def _path(self, steps: Tensor) -> tuple[Tensor, ...]:
-        """The fields of the path, less its score, from what ``trace`` returns."""
+        """The fields of [B, S] paths, less their score, from what ``trace`` returns."""
         raise NotImplementedError
 
     def _score(self, *path: Any) -> Tensor:
+        """[B, S], in the lattice."""
         raise NotImplementedError
 
-    def _result(self, *fields: Tensor) -> PathT:
+    def _indicators(self, *path: Any) -> Sequence[Tensor]:
+        """What each of the marginals would be if these paths were certain."""
         raise NotImplementedError
 
-    def _detached(self) -> list[Any]:
-        return [value.detach() if isinstance(value, Tensor) else value for value in self._lattice]
+    def _marginal_counts(self, counts: Sequence[Tensor]) -> Sequence[Tensor]:
+        raise NotImplementedError
 
-    def _counts(self) -> list[Tensor]:
-        lattice = self._detached()
-        _, messages = self._forward(*lattice, False, self._backend)
-        return self._backward(*lattice, messages, self._backend)
+    def _as_path(self, *fields: Tensor) -> PathT:
+        raise NotImplementedError
 
-    def _draw(self, generator: torch.Generator | None) -> tuple[tuple[Tensor, ...], Tensor]:
-        """A sampled path and the log partition, from one forward pass."""
-        emission = self._lattice.emission
-        shape = self._lattice.path_shape()
-        if generator is None:
-            noise = torch.rand(shape, device=emission.device)
+    def _as_marginals(self, *fields: Tensor) -> MarginalsT:
+        raise NotImplementedError
+
+    def _as_given(self, tables: Tensor) -> Tensor:
+        """Transition tables of the lattice, in the caller's layout."""
+        return tables
+
+    def _like(self, other: Any) -> Any:
+        """The lattice, with zeros for an optional potential that only ``other`` has."""
+        return self._lattice
+
+    def _clamped(self, known: Tensor, *path: Any) -> Any:
+        """The lattice of the paths that agree with one [B, steps] path wherever it is known."""
+        scores = getattr(self._lattice, self._per_step)
+        wrong = known[..., None] & ~one_hot(path[0], scores.shape[2])
+        return self._lattice._replace(**{self._per_step: scores.masked_fill(wrong, -torch.inf)})
+
+    def _check(self, known: Tensor, *path: Any) -> Tensor:
+        """Raises for [B, S, steps] paths that no scores could allow; see ``refuse``."""
+        count = self._lattice.emission.shape[2]
+        return refuse(
+            known & ((path[0] < 0) | (path[0] >= count)),
+            path[0],
+            f"states must be from 0 to {count - 1}, but item {{item}} has {{value}} at {{at}}: "
+            "pass ignore_index={value} if it marks a missing label",
+        )
+
+    def _log_prob(self, *path: Tensor, several: bool, ignore_index: int | None) -> Tensor:
+        lattice, states = self._lattice, path[0]
+        live = within(lattice.lengths, states.shape[2])[:, None]
+        missing = live & (False if ignore_index is None else states == ignore_index)
+        no_path = ((states == -1) | ~live).all(2, keepdim=True)  # as viterbi may give
+        known = live & ~missing & (~no_path if ignore_index is None else True)
+        path = (states + self._check(known, *path), *path[1:])
+        if ignore_index is None or surely_none(missing):
+            score = self._score(*path)
         else:
-            noise = torch.rand(shape, generator=generator, device=generator.device)
-        return self._walk(noise.to(emission))
-
-    def _walk(self, noise: Tensor | None) -> tuple[tuple[Tensor, ...], Tensor]:
-        lattice = self._detached()
-        total, messages = self._forward(*lattice, noise is None, self._backend)
-        steps = self._trace(*lattice, messages, noise, self._backend)
-        return self._path(torch.where(total.isfinite()[:, None, None], steps, -1)), total
-
-    def _scored(self, path: tuple[Tensor, ...], total: Tensor) -> PathT:
-        return self._result(*path, torch.where(total.isfinite(), self._score(*path), total))
-
-    def _log_prob(self, *path: Tensor) -> Tensor:
-        score = self._score(*path)
-        return torch.where(score == -torch.inf, -torch.inf, score - self.log_partition())
-
-
-def as_emission(emission: Tensor, *others: Tensor | None) -> Tensor:
-    """The emission in the working precision: float64 if any score is, and otherwise float32."""
-    if emission.ndim != 3 or 0 in emission.shape[1:] or not emission.is_floating_point():
-        raise ValueError(
-            "emission must be floating point [batch, frames, states] with at least one frame and "
-            f"one state, got {emission.dtype} {list(emission.shape)}"
+            each = zip(*(x.unbind(1) for x in (known, *path)), strict=True)
+            score = torch.stack([self._solve(self._clamped(*one)).total for one in each], 1)
+        total = self._solve(lattice).total[:, None]
+        result = -_not_negative(total - score).masked_fill(swamped(total), torch.nan)
+        result = self._narrow(
+            result.masked_fill((score == -torch.inf) & ~total.isnan(), -torch.inf)
         )
-    double = any(x is not None and x.dtype == torch.float64 for x in (emission, *others))
-    return emission.to(torch.float64 if double else torch.float32)
+        return result if several else result[:, 0]
+
+    def _matched(self, other: Self) -> tuple[Any, Any]:
+        """Both lattices, with potentials of the same shapes."""
+        if type(other) is not type(self):
+            raise TypeError(f"other must be a {type(self).__name__}, got {type(other).__name__}")
+        ours, theirs = self._like(other._lattice), other._like(self._lattice)
+        lengths = ours.lengths
+        for place, (name, p, q) in enumerate(zip(ours._fields, ours, theirs, strict=True)):
+            if isinstance(p, Tensor):
+                first = 2 if name == "transition" else 0
+                a, b = list(p.shape[first:]), list(q.shape[first:])
+            else:
+                a, b = p, q
+            if a != b:
+                raise ValueError(f"both must be over the same paths, but {name} is {a} and {b}")
+            if isinstance(p, Tensor) and place >= len(ours.potentials()):
+                differ = p != q
+                if name == "boundaries":
+                    differ = differ & within(ours.lengths + 1, p.shape[1])
+                message = f"both must be over the same paths, but item {{item}} differs in {name}"
+                lengths = lengths + refuse(differ, p, message).reshape(len(p), -1).sum(1)
+        p, q = torch.broadcast_tensors(ours.transition, theirs.transition)
+        return ours._replace(transition=p, lengths=lengths), theirs._replace(transition=q)
+
+    def _narrow(self, values: Tensor) -> Tensor:
+        return values.to(self._lattice.emission.dtype)
+
+    def _detached(self) -> Any:
+        return _detached(self._lattice)
+
+    def _solve(self, lattice: Any, *, best: bool = False) -> Solved:
+        return self._operators.forward(lattice, self._backend, best=best)
+
+    def _counts(self, lattice: Any, differentiable: bool) -> tuple[Tensor, ...]:
+        solved = self._solve(lattice if differentiable else _detached(lattice))
+        return self._operators.backward(solved)
+
+    def _noise(self, count: int | None, generator: torch.Generator | None) -> Tensor:
+        if count is not None and count < 1:
+            raise ValueError(f"count must be at least 1, got {count}")
+        return uniform(self._lattice.emission, self._lattice.path_shape(count or 1), generator)
+
+    def _trace(self, lattice: Any, noise: Tensor | None) -> tuple[tuple[Tensor, ...], Tensor]:
+        solved = self._solve(lattice, best=noise is None)
+        return self._path(self._operators.trace(solved, noise)), solved.total
+
+    def _scored(self, path: tuple[Tensor, ...], total: Tensor, *, several: bool) -> PathT:
+        total = total[:, None]
+        found = total.isfinite() & ~swamped(total)
+        score = self._narrow(self._score(*path).where(found, total) + self._offset[:, None])
+        return self._as_path(*(x if several else x[:, 0] for x in (*path, score)))
 
 
-def batched(
-    name: str, scores: Tensor | None, emission: Tensor, *shape: int, default: float = 0.0
-) -> Tensor:
-    """``scores`` as [B, *shape], from that shape or from one without the batch dimension."""
-    batch = emission.shape[0]
-    if scores is None:
-        return emission.new_full((), default).expand(batch, *shape)
-    if scores.device != emission.device:
-        raise ValueError(f"{name} is on {scores.device}, but emission is on {emission.device}")
-    full = scores[None] if scores.ndim == len(shape) else scores
-    if tuple(full.shape[1:]) != shape or (full.shape[0] != 1 and full.shape[0] != batch):
-        raise ValueError(
-            f"{name} must have shape {list(shape)} or {[batch, *shape]}, got {list(scores.shape)}"
-        )
-    return full.to(emission.dtype).expand(batch, *shape)
+def _detached(lattice: Any) -> Any:
+    return with_potentials(lattice, [scores.detach() for scores in lattice.potentials()])
 
 
-def as_indices(name: str, values: Any, emission: Tensor, *shape: int) -> Tensor:
-    """Whole numbers of shape [B, *shape] on the emission's device."""
-    indices = torch.as_tensor(values, device=emission.device)
-    expected = (emission.shape[0], *shape)
-    if indices.is_floating_point() or tuple(indices.shape) != expected:
-        raise ValueError(
-            f"{name} must be integers of shape {list(expected)}, "
-            f"got {indices.dtype} {list(indices.shape)}"
-        )
-    return indices.long()
-
-
-def as_lengths(lengths: Any, emission: Tensor, size: int) -> Tensor:
-    if lengths is None:
-        return torch.full(emission.shape[:1], size, device=emission.device)
-    return as_indices("lengths", lengths, emission)
-
-
-def pick(scores: Tensor, index: Tensor) -> Tensor:
-    """``scores[..., index]`` along the last dimension; ``-inf`` where the index is outside it."""
-    inside = index.clamp(0, scores.shape[-1] - 1)
-    return torch.where(inside == index, scores.gather(-1, inside[..., None])[..., 0], -torch.inf)
-
-
-def pick_pairs(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """[B, T]: ``table[b, rows, columns]``; ``-inf`` where an index is outside the table."""
-    inside = (rows >= 0) & (rows < table.shape[1]) & (columns >= 0) & (columns < table.shape[2])
-    flat = torch.where(inside, rows * table.shape[2] + columns, 0)
-    return torch.where(inside, table.flatten(1).gather(1, flat), -torch.inf)
-
-
-def total_where(mask: Tensor, scores: Tensor) -> Tensor:
-    return torch.where(mask, scores, 0).sum(1)
+def _not_negative(values: Tensor) -> Tensor:
+    """Lifts what rounding has put under 0, and keeps its gradient."""
+    return values - values.detach().clamp(max=0).nan_to_num(0, 0, 0)

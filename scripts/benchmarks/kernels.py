@@ -3,6 +3,7 @@
 import resource
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from multiprocessing import get_context
 from typing import Any
@@ -13,20 +14,22 @@ from torch import Tensor
 from torch.testing import assert_close
 
 from benchmarks.common import Options
-from sbs_torch.ops import HMM, BeatSegmental, SemiMarkov
+from sbs_torch.ops import HMM, Banded, BeatSegmental, SemiMarkov
 
 Run = Callable[[], Any]
 
 
-def timed(run: Run, budget: float = 1.5) -> tuple[float, Any]:
+def timed(
+    run: Run, budget: float = 1.5, clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, Any]:
     """The fastest of the runs that fit in the budget, and the answer. Only a slow one runs once."""
     times: list[float] = []
     while sum(times[1:]) < budget and sum(times) < 10 * budget:
-        start = time.perf_counter()
+        start = clock()
         answer = run()
         if torch.cuda.is_initialized():
             torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), answer
 
 
@@ -177,20 +180,20 @@ def workload(name: str, device: str, batch: int, frames: int) -> tuple[Run, floa
     return grid.marginals, batch * frames / 10 * 32 * 11 * (6 * 32 + 14 * 11)
 
 
+def peak_megabytes(device: str) -> float:
+    if device == "cpu":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    return torch.cuda.max_memory_allocated() / 2**20
+
+
 def measured(name: str, device: str, batch: int, frames: int) -> tuple[float, float, float]:
     """Seconds, operations, and megabytes of peak memory above that of a tiny run."""
-
-    def peak() -> float:
-        if device == "cpu":
-            return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-        return torch.cuda.max_memory_allocated() / 2**20
-
     workload(name, device, 2, 20)[0]()
-    before = peak()
+    before = peak_megabytes(device)
     run, operations = workload(name, device, batch, frames)
     run()
-    memory = peak() - before
-    return timed(run, 0.5)[0], operations, memory
+    used = peak_megabytes(device) - before
+    return timed(run, 0.5)[0], operations, used
 
 
 def scaling(options: Options) -> None:
@@ -209,10 +212,88 @@ def scaling(options: Options) -> None:
         for size in ((4, 4000), (4, 40_000), (40, 4000)):
             with get_context("spawn").Pool(1) as pool:
                 results.append(pool.apply(measured, (name, device, *size)))
-        cells = " | ".join(
-            f"{1e3 * seconds:.0f} ms, {memory:.0f} MB" for seconds, _, memory in results
-        )
+        cells = " | ".join(f"{1e3 * seconds:.0f} ms, {used:.0f} MB" for seconds, _, used in results)
         print(f"| {name} | {results[2][1] / results[2][0] / peak:.0%} | {cells} |", flush=True)
 
 
-TABLES = scaling, peers
+def trained(name: str, device: str, batch: int, frames: int) -> dict[str, Run]:
+    """A training step for each kind of loss, with a gradient for every potential."""
+    leaves: list[Tensor] = []
+
+    def scores(*shape: int) -> Tensor:
+        leaves.append(torch.randn(shape, device=device, requires_grad=True))
+        return leaves[-1]
+
+    kind, states = name.split(",")[0], int(name.rpartition("K ")[2])
+    emission = scores(batch, frames, states)
+    if kind == "SemiMarkov":
+        build: Run = partial(SemiMarkov, emission, scores(50, states), scores(states, states))
+    elif kind == "BeatSegmental":
+        grid = torch.arange(0, frames + 1, 10, device=device)
+        build = partial(BeatSegmental, emission, grid, scores(states, states), scores(11))
+    elif "band" in name:
+        build = partial(HMM, emission, Banded(scores(states, 11), -5))
+    else:
+        build = partial(
+            HMM, emission, scores(*[1, frames - 1] * ("shared" in name), states, states)
+        )
+
+    def marginals() -> Tensor:
+        found = build().marginals(differentiable=True)
+        return (found if isinstance(found, Tensor) else found.states).square()
+
+    losses = {
+        "plain": lambda: build().log_partition(),
+        "marginals": marginals,
+        "entropy": lambda: build().entropy(),
+    }
+    return {
+        kind: partial(lambda loss: torch.autograd.grad(loss().sum(), leaves), loss)
+        for kind, loss in losses.items()
+    }
+
+
+def step_memory(name: str, device: str, batch: int, frames: int, loss: str) -> float:
+    trained(name, device, 2, 20)[loss]()
+    run = trained(name, device, batch, frames)[loss]
+    before = peak_megabytes(device)
+    run()
+    return peak_megabytes(device) - before
+
+
+def second_order(options: Options) -> None:
+    """A loss on the marginals or the entropy, against one on the log partition."""
+    device = options.device
+    clock = time.process_time if device == "cpu" else time.perf_counter
+    print("\n| Chain | B, T | Plain, ms | Marginals | Entropy |\n|---|---|---|---|---|")
+    for name, *size in [
+        ("HMM, K 64", 8, 2000),
+        ("HMM, K 360", 2, 1000),
+        ("HMM, band of 11, K 360", 2, 2000),
+        ("HMM, shared time-varying table, K 64", 8, 500),
+        ("SemiMarkov, D 50, K 48", 4, 1000),
+        ("BeatSegmental, W 11, K 32", 4, 4000),
+    ]:
+        runs = trained(name, device, *size).values()
+        rounds = [[timed(run, 0.2, clock)[0] for run in runs] for _ in range(4)]
+        plain, *others = np.min(rounds, axis=0)
+        ratios = " | ".join(f"{seconds / plain:.1f}×" for seconds in others)
+        print(f"| {name} | {size[0]}, {size[1]} | {1e3 * plain:.0f} | {ratios} |", flush=True)
+
+
+def memory(options: Options) -> None:
+    """The peak memory of a training step, beyond that of its potentials."""
+    print("\n| Chain | B, T | Plain, MB | Marginals, MB |\n|---|---|---|---|")
+    for name, *size in [
+        ("SemiMarkov, D 50, K 48", 4, 2000),
+        ("SemiMarkov, D 50, K 48", 4, 20_000),
+        ("HMM, shared time-varying table, K 64", 32, 500),
+    ]:
+        used = []
+        for loss in ("plain", "marginals"):
+            with get_context("spawn").Pool(1) as pool:
+                used.append(pool.apply(step_memory, (name, options.device, *size, loss)))
+        print(f"| {name} | {size[0]}, {size[1]} | {used[0]:.0f} | {used[1]:.0f} |", flush=True)
+
+
+TABLES = scaling, memory, second_order, peers

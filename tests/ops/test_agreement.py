@@ -7,6 +7,7 @@ import torch
 from hmmlearn.hmm import CategoricalHMM
 from lattice_cases import BACKENDS, KINDS, make_case
 from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 
 from sbs_torch.ops import HMM, BeatSegmental, SemiMarkov
 from sbs_torch.ops.backends.cpu import _math
@@ -26,6 +27,11 @@ def test_back_ends_agree(kind, scale, dtype, other):
         drawn = structure.sample(generator=torch.Generator().manual_seed(0))
         gradients = torch.autograd.grad(total.sum(), leaves)
         results.append((total, gradients, structure.viterbi().score, drawn))
+        if other == "cpu":  # the interpreter has these in test_cuda_interpreted.py
+            structure = case.build(backend)
+            spread = tree_leaves(structure.marginals(differentiable=True))[0].square().sum()
+            for loss in (spread, structure.entropy().mean() / scale):
+                results[-1] += (loss, torch.autograd.grad(loss, leaves, retain_graph=True))
     assert results[0][0].isfinite().any()
     assert_close(*results, atol=1e-4, rtol=1e-4)
 

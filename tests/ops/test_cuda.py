@@ -40,13 +40,24 @@ def results(case, backend="auto"):
     return structure.log_partition(), structure.marginals(), structure.viterbi(), drawn
 
 
+def entropy_and_gradient(case, backend="auto"):
+    emission = case.scores["emission"].clone().requires_grad_()
+    entropy = case.build(backend, emission=emission).entropy()
+    return entropy, torch.autograd.grad(entropy.sum(), emission)
+
+
 @needs_triton
 def test_the_shared_tests_pass_in_the_interpreter():
     # Triton reads the variable when it is imported, hence a process of its own.
     # The command in docs/gpu.md adds the slow tests that are left out here.
     slow = "gradcheck or opcheck or autocast or long_sequences or every_path or geometric"
-    alike = "(padded or agree or nan) and (beat_sum or semi-cuda) or unchanged"
-    chosen = f"cuda and not (test_cuda.py or {slow} or {alike})"
+    alike = "(padded or agree or nan) and (beat_sum or semi-cuda or varying) or unchanged"
+    richest = "(banded_varying or segment_varying or beat_varying) and not dtype0"
+    second = f"(marginals_of or entropy_and or chunks_equal or straight) and {richest}"
+    faults = "spoils_its_item and middle and inf"
+    later = "test_expectations or test_filtering or test_faults or test_torch_library"
+    first = f"not (test_cuda.py or {later} or {slow} or {alike})"
+    chosen = f"cuda and ({first} or {second} or {faults})"
     options = "-p", "triton_watch", "-k", chosen, "-Wignore::RuntimeWarning"
     report = python("-m", "pytest", "tests/ops", *options, TRITON_INTERPRET="1", PYTHONPATH="tests")
     assert int(re.search(r"(\d+) passed", report)[1]) >= 60
@@ -58,7 +69,7 @@ def test_the_shared_tests_pass_in_the_interpreter():
 )
 def test_kernels_compile_once_for_all_lengths(arch, shapes):
     table = python("scripts/compile_cuda.py", "--arch", arch, "--only", *shapes)
-    assert table.count(f"| sm_{arch} | 5 |") == len(shapes)
+    assert table.count(f"| sm_{arch} | 7 |") == len(shapes)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -70,15 +81,16 @@ def test_on_a_real_device(kind, states):
         {name: value.cuda() if torch.is_tensor(value) else value for name, value in part.items()}
         for part in (case.scores, case.layout)
     )
-    found = results(Case(kind, scores, case.lengths.cuda(), layout), "cuda")
-    assert_close(found, results(case, "reference"), check_device=False)
+    there = Case(kind, scores, case.lengths.cuda(), layout)
+    for run in (results, entropy_and_gradient):
+        assert_close(run(there, "cuda"), run(case, "reference"), check_device=False)
 
 
 @pytest.fixture
 def kernels(monkeypatch, kind):
     """Stand-ins for a structure's kernels, with the CPU treated as a GPU on its first use."""
     reference = backends.load("reference", STRUCTURES[kind])
-    steps = ("forward", "backward", "trace")
+    steps = ("forward", "backward", "trace", "slope", "curvature")
     fake = SimpleNamespace(**{step: mock.Mock(wraps=getattr(reference, step)) for step in steps})
     fake.tiles = lambda lattice: {"SPAN": lattice.emission.shape[2]}
     monkeypatch.setitem(sys.modules, f"sbs_torch.ops.backends.cuda.{STRUCTURES[kind]}", fake)
@@ -109,7 +121,7 @@ def test_a_fault_warns_once_and_falls_back_unless_forced(kind, fault, kernels, m
     elif fault == "backward":
         kernels.backward = lambda *given: [x * torch.nan for x in sound.backward(*given)]
     elif fault == "trace":
-        kernels.trace = lambda *given: sound.trace(*given).flip(1)
+        kernels.trace = lambda *given: sound.trace(*given).flip(2)
     elif fault == "compiler":
         cause = "ptxas failed"
         kernels.backward.side_effect = OSError(cause)
@@ -125,6 +137,16 @@ def test_a_fault_warns_once_and_falls_back_unless_forced(kind, fault, kernels, m
     assert_close(found, results(case, "reference"))
     with pytest.raises(RuntimeError, match=cause):
         case.build("cuda").log_partition()
+
+
+@every_structure
+def test_the_second_order_kernels_have_a_trial_of_their_own(kind, kernels):
+    sound, case = backends.load("reference", STRUCTURES[kind]), make_case(kind, 0)
+    kernels.curvature = lambda *given: [2 * x for x in sound.curvature(*given)]
+    with warnings.catch_warnings(action="error"):
+        results(case)
+    with pytest.warns(RuntimeWarning, match="disagree with the reference on the curvature"):
+        assert_close(entropy_and_gradient(case), entropy_and_gradient(case, "reference"))
 
 
 @pytest.mark.parametrize("kind", ["banded"])

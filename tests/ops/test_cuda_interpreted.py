@@ -9,6 +9,7 @@ from lattice_cases import INTERPRETED, make_case
 from torch.testing import assert_close
 
 from sbs_torch.ops import HMM, Banded, BeatSegmental, SemiMarkov, backends
+from sbs_torch.ops._lattices import with_potentials
 from sbs_torch.ops.backends.cuda._trial import compare
 
 pytestmark = pytest.mark.skipif(
@@ -30,9 +31,17 @@ def passes(module, lattice):
     return total, score, module.backward(lattice, messages), paths
 
 
-def assert_agree(structure, built):
+def derivatives(module, lattice):
+    draw = draws(9)
+    direction = with_potentials(lattice, [draw(*x.shape) for x in lattice.potentials()])
+    _, messages = module.forward(lattice, False)
+    rise, slopes = module.slope(lattice, messages, direction)
+    return rise, module.curvature(lattice, messages, direction, slopes, None)
+
+
+def assert_agree(structure, built, run=passes):
     found, expected = (
-        passes(backends.load(name, structure), built._lattice) for name in ("cuda", "reference")
+        run(backends.load(name, structure), built._lattice) for name in ("cuda", "reference")
     )
     assert expected[0].isfinite().all()
     assert_close(found, expected, atol=1e-4, rtol=1e-4)
@@ -44,6 +53,8 @@ def test_tiny_tiles(kind, monkeypatch):
     monkeypatch.setattr("sbs_torch.ops.backends.cuda._launch.SIDE", 2)
     case = make_case(kind, 7, steps=3, states=5, dtype=torch.float32)
     assert_agree(STRUCTURES.get(kind, "hmm"), case.build())
+    case = make_case(kind, 7, steps=2, states=3, batch=1, dtype=torch.float32)
+    assert_agree(STRUCTURES.get(kind, "hmm"), case.build(), derivatives)
 
 
 def test_360_states_and_a_shared_table():
@@ -108,7 +119,9 @@ def test_a_pass_is_one_launch_and_every_barrier_is_needed(kind, structure, watch
 def test_the_kernels_pass_the_trial_of_first_use(kind):
     structure = {"semi": "semi_markov", "beat": "beat_segmental"}.get(kind, "hmm")
     kernels, reference = (backends.load(name, structure) for name in ("cuda", "reference"))
-    compare(kernels, reference, make_case(kind, 0, states=3, dtype=torch.float32).build()._lattice)
+    lattice = make_case(kind, 0, states=3, dtype=torch.float32).build()._lattice
+    compare(kernels, reference, lattice)
+    compare(kernels, reference, lattice, second_order=True)
 
 
 @pytest.mark.parametrize("kind", STRUCTURES)

@@ -17,7 +17,7 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 def sizes_of(case, item):
     """How much of each potential along time an item uses."""
     length = int(case.lengths[item])
-    sizes = dict.fromkeys(["emission", "start", "end", "cell"], length)
+    sizes = dict.fromkeys(["emission", "start", "end", "cell", "segment"], length)
     sizes |= dict.fromkeys(["shift", "change", "boundaries"], length + 1)
     if case.kind.endswith("varying"):
         sizes["transition"] = length - 1

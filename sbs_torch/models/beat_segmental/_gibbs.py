@@ -200,7 +200,8 @@ class GibbsModel(nn.Module):
         self, songs: Songs, parameters: Parameters, generator: torch.Generator
     ) -> tuple[Parameters, Tensor]:
         """The next draw, and the marginal likelihood of the one given."""
-        (states, shifts), likelihood = self(songs, parameters)._draw(generator)
+        lattice = self(songs, parameters)
+        (states, shifts, _), likelihood = lattice.sample_with_log_partition(generator=generator)
         shifts = self._move_shifts(songs, parameters, states, shifts, generator)
         counts = self._count(songs, states, shifts)
         parameters = Parameters(*self._draw_tables(songs, counts, generator), *parameters[3:])

@@ -152,7 +152,8 @@ class GridTake:
     @torch.no_grad()
     def tally(self, traits: Tensor, generator: torch.Generator) -> tuple[Tally, Tensor]:
         """The tally of a path drawn from the posterior, and the marginal log likelihood."""
-        (states, shifts), likelihood = self.lattice(traits)._draw(generator)
+        lattice = self.lattice(traits)
+        (states, shifts, _), likelihood = lattice.sample_with_log_partition(generator=generator)
         source, target, rest = states[0, :-1], states[0, 1:], len(self.pitches)
         moved = (source != target) & (source < rest) & (target < rest)
         residuals = self.model.residuals(self.songs, states, shifts)

@@ -4,10 +4,16 @@ A back end is a package with the modules ``hmm``, ``semi_markov`` and ``beat_seg
 
 - ``forward(lattice, best) -> (total [B], messages)``: the log partition, or the best path's score;
 - ``backward(lattice, messages) -> [Tensor]``: the expected count of every potential;
-- ``trace(lattice, messages, noise) -> path``: the best path if ``noise`` is None, and otherwise a
-  draw that inverts each choice's distribution at a uniform number, so that back ends agree.
+- ``trace(lattice, messages, noise) -> path``: the best path if ``noise`` is None, and otherwise
+  draws that invert each choice's distribution at a uniform number, so that back ends agree;
+- ``slope(lattice, messages, direction) -> ([B], slopes)``: the derivative of ``forward`` as the
+  potentials move along ``direction``, which is a lattice of the same shapes;
+- ``curvature(lattice, messages, direction, slopes, pull) -> [Tensor]``: the derivative of
+  ``backward`` along it. ``pull``, if given, is a gradient with respect to the messages, and what it
+  sends back to the potentials is added. Only lattices that can be filtered are given one.
 
-It also has ``banded_gaussian.solve(precision, linear) -> (total, mean, covariance)``.
+It also has ``banded_gaussian.solve(precision, linear) -> (total, mean, covariance)``, which
+takes complex numbers too.
 
 To add one, write that package and enter it in ``_DEVICES``.
 

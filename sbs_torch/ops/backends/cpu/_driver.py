@@ -21,7 +21,12 @@ def array(tensor: Tensor) -> np.ndarray:
 
 def table(tensor: Tensor) -> np.ndarray:
     """A small parameter, in the precision of the messages."""
-    return array(tensor.double())
+    return array(tensor.to(torch.promote_types(tensor.dtype, torch.float64)))
+
+
+def transitions(lattice: Any, item: int, length: int) -> np.ndarray:
+    """The tables that an item uses: one for all its steps, or one for each."""
+    return array(lattice.transition[item, : length - 1])
 
 
 def in_threads(run: Callable[[int], Any], items: int, messages: int) -> list[Any]:
@@ -32,53 +37,85 @@ def in_threads(run: Callable[[int], Any], items: int, messages: int) -> list[Any
         return list(pool.map(run, range(items)))
 
 
+def _spoilt(value: Any) -> bool:
+    """The vectorised maxima and exponentials would pass over NaN and ``+inf``."""
+    return isinstance(value, np.ndarray) and value.size > 0 and not value.max() < np.inf
+
+
 class Passes:
     """A structure's passes, from its kernels and ``inputs(lattice, item, length)``, their
-    first arguments."""
+    first argument."""
 
-    def __init__(self, inputs: Inputs, forward: Any, backward: Any, trace: Any) -> None:
+    def __init__(
+        self, inputs: Inputs, forward: Any, backward: Any, trace: Any, slope: Any, curvature: Any
+    ) -> None:
         self._inputs = inputs
         self._forward, self._backward, self._trace = forward, backward, trace
+        self._slope, self._curvature = slope, curvature
 
     def forward(self, lattice: Any, best: bool) -> tuple[Tensor, Tensor]:
         # NumPy's zeros are mapped lazily, so each thread pays for its own pages.
         messages = np.zeros(lattice.message_shape())
 
         def run(item: int, inputs: tuple[Any, ...]) -> float:
-            # The vectorised maxima would pass over NaN.
-            if any(isinstance(x, np.ndarray) and x.size and np.isnan(x.min()) for x in inputs):
+            if any(map(_spoilt, inputs)):
                 return math.nan
-            return self._forward(*inputs, best, messages[item])
+            return self._forward(inputs, best, messages[item])
 
-        totals = self._each(lattice, run)
-        return torch.tensor(totals, dtype=lattice.emission.dtype), torch.from_numpy(messages)
+        totals = self._each(run, lattice)
+        return torch.tensor(totals, dtype=torch.float64), torch.from_numpy(messages)
 
     def backward(self, lattice: Any, messages: Tensor) -> list[Tensor]:
-        dtype = array(lattice.initial).dtype
-        counts = [np.zeros(potential.shape, dtype) for potential in lattice.potentials()]
-        self._each(
-            lattice,
-            lambda item, inputs: self._backward(
-                *inputs, array(messages[item]), *(count[item] for count in counts)
-            ),
-        )
+        counts, known = _counts(lattice), array(messages)
+
+        def run(item: int, inputs: tuple[Any, ...]) -> None:
+            self._backward(inputs, known[item], tuple(count[item] for count in counts))
+
+        self._each(run, lattice)
         return [torch.from_numpy(count) for count in counts]
 
     def trace(self, lattice: Any, messages: Tensor, noise: Tensor | None) -> Tensor:
-        path = np.full(lattice.path_shape(), -1, np.int64)
-        uniform = np.full(path.shape, -1.0) if noise is None else table(noise)
-        self._each(
-            lattice,
-            lambda item, inputs: self._trace(
-                *inputs, array(messages[item]), uniform[item], path[item]
-            ),
-        )
+        uniform = np.full(lattice.path_shape(), -1.0) if noise is None else table(noise)
+        path, known = np.full(uniform.shape, -1, np.int64), array(messages)
+
+        def run(item: int, inputs: tuple[Any, ...]) -> None:
+            for numbers, steps in zip(uniform[item], path[item], strict=True):
+                self._trace(inputs, known[item], numbers, steps)
+
+        self._each(run, lattice)
         return torch.from_numpy(path)
 
-    def _each(self, lattice: Any, kernel: Callable[[int, tuple[Any, ...]], Any]) -> list[Any]:
-        lengths = lattice.lengths.tolist()
+    def slope(self, lattice: Any, messages: Tensor, direction: Any) -> tuple[Tensor, Tensor]:
+        slopes, known = np.zeros(messages.shape), array(messages)
+
+        def run(item: int, *inputs: tuple[Any, ...]) -> float:
+            return self._slope(*inputs, known[item], slopes[item])
+
+        rises = self._each(run, lattice, direction)
+        return torch.tensor(rises, dtype=torch.float64), torch.from_numpy(slopes)
+
+    def curvature(
+        self, lattice: Any, messages: Tensor, direction: Any, slopes: Tensor, pull: Tensor | None
+    ) -> list[Tensor]:
+        counts, known, d_known = _counts(lattice), array(messages), array(slopes)
+        pulls = known[:, :0] if pull is None else table(pull)
+
+        def run(item: int, *inputs: tuple[Any, ...]) -> None:
+            own = tuple(count[item] for count in counts)
+            self._curvature(*inputs, known[item], d_known[item], pulls[item], own)
+
+        self._each(run, lattice, direction)
+        return [torch.from_numpy(count) for count in counts]
+
+    def _each(self, kernel: Callable[..., Any], *lattices: Any) -> list[Any]:
+        lengths = lattices[0].lengths.tolist()
 
         def run(item: int) -> Any:
-            return kernel(item, self._inputs(lattice, item, lengths[item]))
+            return kernel(item, *(self._inputs(each, item, lengths[item]) for each in lattices))
 
-        return in_threads(run, len(lengths), math.prod(lattice.message_shape()))
+        return in_threads(run, len(lengths), math.prod(lattices[0].message_shape()))
+
+
+def _counts(lattice: Any) -> list[np.ndarray]:
+    dtype = np.float64 if lattice.emission.dtype == torch.float64 else np.float32
+    return [np.zeros(potential.shape, dtype) for potential in lattice.potentials()]

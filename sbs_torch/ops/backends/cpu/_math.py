@@ -3,18 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
-_OPTIONS: dict[str, Any] = {
-    "cache": True,
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},  # never "ninf": -inf is an ordinary score here
-}
+from sbs_torch.ops.backends.cpu._compile import inline, kernel
+
 _intrinsic: Any = intrinsic  # its signature is the typing function's, not the call's
-kernel = njit(**_OPTIONS)
-inline = njit(forceinline=True, **_OPTIONS)
 
 FLOOR = -1e300
 """Stands in for a maximum of ``-inf``, so that subtracting it gives no NaN."""
@@ -59,6 +53,12 @@ def exp(x: float) -> float:
     high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
     scale = _as_float(_as_bits(power + (2.0**52 + 1023)) << 52)
     return (low + r4 * (middle + r4 * high)) * scale if x > CUTOFF else 0.0
+
+
+@inline
+def share(x: float) -> float:
+    """``exp`` of a part less its whole. Beside ``finfo.min``, rounding can put that far above 0."""
+    return exp(0.0 if x > 0.0 else x)
 
 
 @inline
@@ -149,6 +149,66 @@ def softmax(scores: np.ndarray, out: np.ndarray) -> None:
     total = combine(scores, False)
     for k in range(len(scores)):
         out[k] = exp(scores[k] - total)
+
+
+@inline
+def pair_slope(a: float, d_a: float, b: float, d_b: float) -> float:
+    """The derivative of ``combine_pair``."""
+    lesser = exp(-abs(a - b))
+    return ((d_a + lesser * d_b) if a > b else (d_b + lesser * d_a)) / (1.0 + lesser)
+
+
+@kernel
+def rows_slope(
+    scores: np.ndarray, d_scores: np.ndarray, result: np.ndarray, out: np.ndarray, spare: np.ndarray
+) -> None:
+    """The derivative of ``combine_rows``, which gave ``result``."""
+    rows, states = scores.shape
+    for k in range(states):
+        out[k] = spare[k] = 0.0
+    for row in range(rows):
+        for k in range(states):
+            weight = share(scores[row, k] - result[k])
+            spare[k] += weight
+            out[k] += weight * d_scores[row, k]
+    for k in range(states):
+        out[k] = out[k] / spare[k] if spare[k] > 0 else 0.0
+
+
+@kernel
+def split_rows(
+    scores: np.ndarray,
+    d_scores: np.ndarray,
+    result: np.ndarray,
+    d_result: np.ndarray,
+    mass: np.ndarray,
+    d_mass: np.ndarray,
+) -> None:
+    """Overwrite [R, K] scores with their parts of ``mass``, and ``d_scores`` likewise."""
+    for row in range(len(scores)):
+        parts, d_parts = scores[row], d_scores[row]
+        for k in range(len(mass)):
+            parts[k] = share(parts[k] - result[k])
+        for k in range(len(mass)):
+            d_parts[k] = parts[k] * (d_mass[k] + mass[k] * (d_parts[k] - d_result[k]))
+        for k in range(len(mass)):
+            parts[k] *= mass[k]
+
+
+@kernel
+def softmax_slope(
+    scores: np.ndarray, d_scores: np.ndarray, out: np.ndarray, d_out: np.ndarray
+) -> float:
+    """``softmax`` and its derivative. Returns the derivative of ``combine``."""
+    softmax(scores, out)
+    mean, total = 0.0, 0.0
+    for k in range(len(scores)):
+        mean += out[k] * d_scores[k]
+        total += out[k]
+    mean = mean / total if total > 0 else 0.0
+    for k in range(len(scores)):
+        d_out[k] = out[k] * (d_scores[k] - mean)
+    return mean
 
 
 @kernel

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbs_torch.ops.backends.cpu._compile import kernel
 from sbs_torch.ops.backends.cpu._driver import in_threads, table
-from sbs_torch.ops.backends.cpu._math import kernel
 
 
 @kernel

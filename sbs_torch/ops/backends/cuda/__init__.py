@@ -3,6 +3,10 @@
 Messages have the reference's layout and precision, so either back end can finish what the other
 began. Sizes are run-time arguments; only the power-of-two tiles that cover them are compiled in.
 
+The second-order passes are the same two kernels with ``TANGENT`` set. Every tensor then holds
+``pairs`` items followed by their derivatives, and the programs work on the derivatives. Sums need
+no change. Where a kernel needs shares, it reads the item itself, which lies one ``twin`` earlier.
+
 A program's threads pass values to each other through global memory. No two programs write the same
 address, and within a program:
 

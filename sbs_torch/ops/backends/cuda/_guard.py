@@ -10,7 +10,7 @@ import torch
 from sbs_torch.ops.backends.cuda._trial import compare
 
 _passed: set[tuple[Any, ...]] = set()
-"""The structure, device, precision and tiles of each trial that has been passed."""
+"""The structure, device, precision, order and tiles of each trial that has been passed."""
 
 _given_up: set[tuple[str, torch.device]] = set()
 
@@ -27,9 +27,11 @@ class Guarded:
         if self._forced or (structure, device) not in _given_up:
             try:
                 kernels = importlib.import_module(f"{__package__}.{structure}")
-                trial = (structure, device, lattice.emission.dtype, *kernels.tiles(lattice).items())
+                second = step in ("slope", "curvature")
+                tiles = kernels.tiles(lattice).items()
+                trial = (structure, device, lattice.emission.dtype, second, *tiles)
                 if _needs_trial(device) and trial not in _passed:
-                    compare(kernels, reference, lattice)
+                    compare(kernels, reference, lattice, second_order=second)
                     _passed.add(trial)
                 return getattr(kernels, step)(lattice, *options)
             except torch.OutOfMemoryError:
@@ -49,6 +51,8 @@ class Guarded:
     forward = partialmethod(_run, "forward")
     backward = partialmethod(_run, "backward")
     trace = partialmethod(_run, "trace")
+    slope = partialmethod(_run, "slope")
+    curvature = partialmethod(_run, "curvature")
 
 
 def _needs_trial(device: torch.device) -> bool:

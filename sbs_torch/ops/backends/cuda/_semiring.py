@@ -50,10 +50,20 @@ def combine(scores: tl.tensor, BEST: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def finish(total: tl.tensor, levels: tl.tensor, last: tl.tensor, BEST: tl.constexpr) -> None:
-    """Store an item's score, from the float64 sum of its levels and its last messages."""
-    score = levels + combine(last, BEST).to(tl.float64)
-    tl.store(total, tl.where(score == SPOILT, score - score, score))
+def finish(
+    total: tl.tensor,
+    levels: tl.tensor,
+    scores: tl.tensor,
+    last: tl.tensor,
+    BEST: tl.constexpr,
+    TANGENT: tl.constexpr,
+) -> None:
+    """Store an item's score, from the float64 sum of its levels and its last messages.
+
+    If those are derivatives, ``scores`` are the messages themselves.
+    """
+    rest = expect(scores, last) if TANGENT else combine(last, BEST)
+    tl.store(total, levels + rest.to(tl.float64))
 
 
 @triton.jit
@@ -61,6 +71,42 @@ def shares(scores: tl.tensor) -> tl.tensor:
     """The softmax along the first axis, or zeros where every score is ``-inf``."""
     weights = tl.exp(scores - level_of(peak(scores)))
     return weights / tl.maximum(tl.sum(weights, 0), 1.0)
+
+
+@triton.jit
+def part(share: tl.tensor, value: tl.tensor) -> tl.tensor:
+    """Their product, or 0 with no share: the slope of a forbidden score may be anything."""
+    return tl.where(share > 0, share * value, 0.0)
+
+
+@triton.jit
+def expect(scores: tl.tensor, slopes: tl.tensor) -> tl.tensor:
+    """The derivative of ``combine``."""
+    return tl.sum(part(shares(scores), slopes), 0)
+
+
+@triton.jit
+def vary(scores: tl.tensor, slopes: tl.tensor, mass: tl.tensor, gain: tl.tensor) -> tl.tensor:
+    """The derivative of ``shares(scores) * mass``, where that of the mass is ``gain``."""
+    weights = shares(scores)
+    return part(weights, gain + mass * (slopes - tl.sum(part(weights, slopes), 0)))
+
+
+@triton.jit
+def fold_slopes(
+    top: tl.tensor, mass: tl.tensor, tilt: tl.tensor, scores: tl.tensor, slopes: tl.tensor
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """``fold``, with a running sum of the slopes under the same weights."""
+    higher = tl.maximum(top, peak(scores))
+    level = level_of(higher)
+    kept, weights = tl.exp(top - level), tl.exp(scores - tl.expand_dims(level, 0))
+    return higher, mass * kept + tl.sum(weights, 0), tilt * kept + tl.sum(part(weights, slopes), 0)
+
+
+@triton.jit
+def close_slopes(mass: tl.tensor, tilt: tl.tensor) -> tl.tensor:
+    """The derivative of ``close``."""
+    return tilt / tl.maximum(mass, 1.0)
 
 
 @triton.jit

@@ -6,15 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbs_torch.ops._lattices import BeatLattice, HMMLattice, SemiMarkovLattice
+from sbs_torch.ops._lattices import BeatLattice, HMMLattice, SemiMarkovLattice, with_potentials
 
 
-def compare(kernels: ModuleType, reference: ModuleType, like: Any) -> None:
+def compare(
+    kernels: ModuleType, reference: ModuleType, like: Any, *, second_order: bool = False
+) -> None:
     """Raise ``RuntimeError`` if they disagree on a case that runs the same binaries as ``like``."""
     generator = torch.Generator().manual_seed(0)
     lattice = _short(like, generator)
-    noise = torch.rand(lattice.path_shape(), generator=generator, device="cpu").to(like.emission)
-    found, expected = _results(kernels, lattice, noise), _results(reference, lattice, noise)
+
+    def draw(shape: Any) -> Tensor:
+        return torch.rand(shape, generator=generator, device="cpu").to(like.emission)
+
+    if second_order:
+        direction = with_potentials(lattice, [draw(x.shape) for x in lattice.potentials()])
+        found, expected = (_derivatives(x, lattice, direction) for x in (kernels, reference))
+    else:
+        noise = draw(lattice.path_shape(2))
+        found, expected = (_results(x, lattice, noise) for x in (kernels, reference))
     for name, value in expected.items():
         if not torch.allclose(found[name].double(), value.double(), rtol=1e-4, atol=1e-3):
             raise RuntimeError(f"they disagree with the reference on the {name}")
@@ -23,7 +33,7 @@ def compare(kernels: ModuleType, reference: ModuleType, like: Any) -> None:
 def _results(passes: ModuleType, lattice: Any, noise: Tensor) -> dict[str, Tensor]:
     total, messages = passes.forward(lattice, False)
     score, maxima = passes.forward(lattice, True)
-    possible = total.isfinite()[:, None, None]
+    possible = total.isfinite()[:, None, None, None]
     counts = zip(lattice._fields, passes.backward(lattice, messages), strict=False)
     return {
         "log partition": total,
@@ -34,18 +44,30 @@ def _results(passes: ModuleType, lattice: Any, noise: Tensor) -> dict[str, Tenso
     }
 
 
+def _derivatives(passes: ModuleType, lattice: Any, direction: Any) -> dict[str, Tensor]:
+    total, messages = passes.forward(lattice, False)
+    rise, slopes = passes.slope(lattice, messages, direction)
+    bent = passes.curvature(lattice, messages, direction, slopes, None)
+    return {
+        "slope": rise * total.isfinite(),
+        **{f"curvature of {name}": x for name, x in zip(lattice._fields, bent, strict=False)},
+    }
+
+
 def _short(like: Any, generator: torch.Generator) -> Any:
     """Two items of unequal length, with the states, durations and shifts of ``like``."""
-    states, device = like.emission.shape[2], like.emission.device
+    (rows, states), device = like.transition.shape[2:], like.emission.device
 
     def scores(*shape: int, holes: float = 0.0) -> Tensor:
         values = 3 * torch.randn(2, *shape, generator=generator, device="cpu")
         hole = torch.rand(values.shape, generator=generator, device="cpu") < holes
         return values.masked_fill(hole, -torch.inf).to(like.emission)
 
+    def tables(steps: int) -> Tensor:
+        return scores(steps - 1 if like.transition.shape[1] > 1 else 1, rows, states, holes=0.05)
+
     if isinstance(like, HMMLattice):
-        tables, rows = 3 if like.transition.shape[1] > 1 else 1, like.transition.shape[2]
-        transition = scores(tables, rows, states, holes=0.05)
+        transition = tables(4)
         if like.lowest is not None:
             row = torch.arange(rows, device=device)[:, None]
             source = torch.arange(states, device=device) - like.lowest - row
@@ -53,7 +75,7 @@ def _short(like: Any, generator: torch.Generator) -> Any:
         lengths = torch.tensor([4, 2], device=device)
         return HMMLattice(scores(4, states), transition, scores(states), lengths, like.lowest)
 
-    transition, initial = scores(states, states, holes=0.05), scores(states)
+    initial = scores(states)
     if isinstance(like, SemiMarkovLattice):
         longest = like.duration.shape[1]
         emission, start, end = (scores(longest + 3, states) for _ in range(3))
@@ -61,7 +83,9 @@ def _short(like: Any, generator: torch.Generator) -> Any:
         lengths = torch.tensor([longest + 3, 2], device=device)
         # Segments are made costly, so that the long ones count too.
         start = start - 20
-        return SemiMarkovLattice(emission, start, end, duration, tail, transition, initial, lengths)
+        segment = scores(longest + 3, like.segment.shape[2], states)
+        potentials = emission, start, end, duration, tail, tables(longest + 3), initial, segment
+        return SemiMarkovLattice(*potentials, lengths)
 
     width = like.shift.shape[2]
     frames = 3 * width + 4
@@ -71,5 +95,7 @@ def _short(like: Any, generator: torch.Generator) -> Any:
     pinned = torch.where(torch.arange(width, device=device) == width // 2, 0, -torch.inf)
     shift[:, 0] = shift[0, 3] = shift[1, 2] = pinned
     weight = (scores(frames) > -2).to(shift.dtype)
-    potentials = scores(frames, states), scores(3, states), shift, change, transition, initial
-    return BeatLattice(*potentials, weight, boundaries, lengths, like.mean)
+    emission, cell = scores(frames, states), scores(3, states)
+    return BeatLattice(
+        emission, cell, shift, change, tables(3), initial, weight, boundaries, lengths, like.mean
+    )

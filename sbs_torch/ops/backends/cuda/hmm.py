@@ -1,41 +1,69 @@
-"""The HMM's three passes."""
+"""The HMM's passes."""
 
 from typing import Any
 
+import triton
 import triton.language as tl
 from torch import Tensor
 
 from sbs_torch.ops._lattices import HMMLattice
-from sbs_torch.ops.backends.cuda._launch import kernel, launch, shared, state_tiles
+from sbs_torch.ops.backends.cuda._launch import (
+    Passes,
+    blank_path,
+    kernel,
+    launch,
+    shared,
+    state_tiles,
+)
 from sbs_torch.ops.backends.cuda._semiring import (
     NEVER,
+    accumulate,
     choose,
     divide,
+    expect,
     finish,
     level_of,
     peak,
     shares,
+    vary,
 )
-from sbs_torch.ops.backends.cuda._transit import arrive, flow_back
+from sbs_torch.ops.backends.cuda._transit import arrive, flow_back, table_at
 
 
-def forward(lattice: HMMLattice, best: bool) -> tuple[Tensor, Tensor]:
-    total = lattice.emission.new_empty(len(lattice.emission))
-    messages = lattice.emission.new_zeros(lattice.message_shape())
-    launch(_forward, *_inputs(lattice), lattice.initial, messages, total, best, **tiles(lattice))
-    return total, messages
+def _start_forward(
+    lattice: HMMLattice, messages: Tensor, total: Tensor, programs: int, pairs: int, best: bool
+) -> None:
+    scores = (lattice.initial,)
+    options = messages, total, pairs, best, pairs > 0
+    launch(_forward, programs, *_inputs(lattice), *scores, *options, **tiles(lattice))
 
 
-def backward(lattice: HMMLattice, messages: Tensor) -> list[Tensor]:
-    counts = [lattice.emission.new_zeros(potential.shape) for potential in lattice.potentials()]
-    launch(_backward, *_inputs(lattice), messages, *counts, **tiles(lattice))
-    return counts
+def _start_backward(
+    lattice: HMMLattice,
+    messages: Tensor,
+    counts: list[Tensor],
+    runs: list[tuple[int, int]],
+    pull: Tensor | None,
+) -> None:
+    if pull is not None:
+        counts[0][len(pull) :] = pull
+    for programs, pairs in runs:
+        options = *counts, pairs, pairs > 0
+        launch(_backward, programs, *_inputs(lattice), messages, *options, **tiles(lattice))
+    if pull is not None:  # a frame's message comes before its emission
+        counts[0][len(pull) :] -= pull
+
+
+_PASSES = Passes(_start_forward, _start_backward)
+forward, backward = _PASSES.forward, _PASSES.backward
+slope, curvature = _PASSES.slope, _PASSES.curvature
 
 
 def trace(lattice: HMMLattice, messages: Tensor, noise: Tensor | None) -> Tensor:
-    path = lattice.lengths.new_full(lattice.path_shape(), -1)
+    path = blank_path(lattice, noise)
+    batch, draws = path.shape[:2]
     constants = {name: tiles(lattice)[name] for name in ("BANDED", "SPAN")}
-    launch(_trace, *_inputs(lattice), messages, noise, path, **constants)
+    launch(_trace, batch * draws, *_inputs(lattice), messages, noise, path, draws, **constants)
     return path
 
 
@@ -48,6 +76,15 @@ def _inputs(lattice: HMMLattice) -> tuple[Any, ...]:
     emission, transition, _, lengths, lowest = lattice
     sizes = *emission.shape[1:], *transition.shape[1:3]
     return emission, *shared(transition), lengths, *sizes, lowest or 0
+
+
+@triton.jit
+def _filtered(
+    messages: tl.tensor, emission: tl.tensor, twin: tl.tensor, states: int, SPAN: tl.constexpr
+) -> tl.tensor:
+    state = tl.arange(0, SPAN)
+    scores = tl.load(messages - twin + state, state < states, NEVER)
+    return scores + tl.load(emission - twin + state, state < states, 0.0)
 
 
 @kernel
@@ -64,13 +101,16 @@ def _forward(
     initial: tl.tensor,
     messages: tl.tensor,
     total: tl.tensor,
+    pairs: int,
     BEST: tl.constexpr,
+    TANGENT: tl.constexpr,
     BANDED: tl.constexpr,
     SPAN: tl.constexpr,
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    item = tl.program_id(0).to(tl.int64)
+    behind = tl.cast(pairs if TANGENT else 0, tl.int64)
+    item, twin = tl.program_id(0) + behind, behind * frames * states
     emission += item * frames * states
     messages += item * frames * states
     transition += item * transition_stride
@@ -84,23 +124,29 @@ def _forward(
         # Every thread reads this frame's messages, which were stored just now. What follows
         # stores only the next frame's.
         tl.debug_barrier()
-        level = level_of(top)
+        if TANGENT:
+            slopes = _filtered(messages, emission, 0, states, SPAN)
+            level = expect(_filtered(messages, emission, twin, states, SPAN), slopes)
+        else:
+            level = level_of(top)
         levels += level.to(tl.float64)
         top = tl.full([], NEVER, emission.dtype.element_ty)
-        table = transition + tl.where(tables > 1, frame, 0).to(tl.int64) * rows * states
+        table = transition + table_at(frame, tables, rows * states)
         for block in range(0, states, BLOCK):
             target = block + tl.arange(0, BLOCK)
             arriving = arrive(
-                messages, emission, level, table, target, states, rows, lowest, BEST, BANDED, ROWS
-            )
+                messages, emission, level, table, target, states, rows, lowest,
+                twin, behind * transition_stride, BEST, TANGENT, BANDED, ROWS,
+            )  # fmt: skip
             tl.store(messages + states + target, arriving, target < states)
             filtered = arriving + tl.load(emission + states + target, target < states, 0.0)
             top = tl.maximum(top, peak(tl.where(target < states, filtered, NEVER)))
         emission += states
         messages += states
     tl.debug_barrier()  # the last frame's messages are read back
-    last = tl.load(messages + state, real, NEVER) + tl.load(emission + state, real, 0.0)
-    finish(total + item, levels, last, BEST)
+    scores = _filtered(messages, emission, twin, states, SPAN)
+    last = _filtered(messages, emission, 0, states, SPAN)
+    finish(total + item, levels, scores, last, BEST, TANGENT)
 
 
 @kernel
@@ -118,12 +164,15 @@ def _backward(
     occupancy: tl.tensor,
     moves: tl.tensor,
     initial: tl.tensor,
+    pairs: int,
+    TANGENT: tl.constexpr,
     BANDED: tl.constexpr,
     SPAN: tl.constexpr,
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    item = tl.program_id(0).to(tl.int64)
+    behind = tl.cast(pairs if TANGENT else 0, tl.int64)
+    item, twin = tl.program_id(0) + behind, behind * frames * states
     final = tl.load(lengths + item) - 1
     emission += (item * frames + final) * states
     messages += (item * frames + final) * states
@@ -132,25 +181,34 @@ def _backward(
     moves += item * tables * rows * states
     state = tl.arange(0, SPAN)
     real = state < states
-    last = tl.load(messages + state, real, NEVER) + tl.load(emission + state, real, 0.0)
-    tl.store(occupancy + state, shares(last), real)
+    last = _filtered(messages, emission, twin, states, SPAN)
+    if TANGENT:
+        last = vary(last, _filtered(messages, emission, 0, states, SPAN), 1.0, 0.0)
+    else:
+        last = shares(last)
+    accumulate(occupancy + state, last, real)
     for back in range(final):
         emission -= states
         messages -= states
         occupancy -= states
-        table = tl.where(tables > 1, final - 1 - back, 0) * rows * states
-        filtered = tl.load(messages + state, real, NEVER) + tl.load(emission + state, real, 0.0)
+        table = table_at(final - 1 - back, tables, rows * states)
+        filtered = _filtered(messages, emission, twin, states, SPAN)
         level = level_of(peak(filtered))
+        slope_level = level
+        if TANGENT:
+            slope_level = expect(filtered, _filtered(messages, emission, 0, states, SPAN))
         # The later frame's occupancy is read, and a table of moves that all frames share is
         # updated again.
         tl.debug_barrier()
         mass = flow_back(
-            messages, emission, level, transition + table, None,
+            messages, emission, level, slope_level, transition + table, None,
             messages + states, occupancy + states, occupancy, moves + table, 1.0,
-            states, rows, lowest, BANDED, ROWS, BLOCK,
+            states, rows, lowest, twin, behind * transition_stride, twin,
+            TANGENT, BANDED, ROWS, BLOCK,
         )  # fmt: skip
-        tl.debug_barrier()  # this frame's occupancy was stored in blocks, and is read whole
-        divide(occupancy + state, tl.maximum(mass, 0.5), real)
+        if not TANGENT:
+            tl.debug_barrier()  # this frame's occupancy was stored in blocks, and is read whole
+            divide(occupancy + state, tl.maximum(mass, 0.5), real)
     tl.debug_barrier()  # the first frame's occupancy is read back
     tl.store(initial + item * states + state, tl.load(occupancy + state, real, 0.0), real)
 
@@ -169,11 +227,13 @@ def _trace(
     messages: tl.tensor,
     noise: tl.tensor,
     path: tl.tensor,
+    draws: int,
     BANDED: tl.constexpr,
     SPAN: tl.constexpr,
 ) -> None:
     # No barrier: the path is never read, and the state stays in registers.
-    item = tl.program_id(0).to(tl.int64)
+    walk = tl.program_id(0).to(tl.int64)
+    item = walk // draws
     length = tl.load(lengths + item)
     transition += item * transition_stride
     source = tl.arange(0, SPAN)
@@ -188,5 +248,5 @@ def _trace(
             row = state - lowest - source if BANDED else source
             entry = (tl.where(tables > 1, frame, 0) * rows + row) * states + state
             options += tl.load(transition + entry, real & (row >= 0) & (row < rows), NEVER)
-        state = choose(options, noise, at)
-        tl.store(path + at, state)
+        state = choose(options, noise, walk * frames + frame)
+        tl.store(path + walk * frames + frame, state)

@@ -1,4 +1,4 @@
-"""The semi-Markov model's three passes.
+"""The semi-Markov model's passes.
 
 An item's messages are four planes of [T, K]: ENTER, LONG, LEAVE and SHIFTED, as in the reference.
 The D + 1 ages of the open segments are held whole, in tiles of [AGES, GROUP] states.
@@ -6,50 +6,91 @@ The D + 1 ages of the open segments are held whole, in tiles of [AGES, GROUP] st
 
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from sbs_torch.ops._lattices import SemiMarkovLattice
 from sbs_torch.ops.backends.cuda import _launch
-from sbs_torch.ops.backends.cuda._launch import cover, kernel, launch, shared, state_tiles
+from sbs_torch.ops.backends.cuda._launch import (
+    Passes,
+    blank_path,
+    cover,
+    kernel,
+    launch,
+    shared,
+    state_tiles,
+)
 from sbs_torch.ops.backends.cuda._semiring import (
     NEVER,
     accumulate,
     choose,
+    close,
+    close_slopes,
     combine,
     divide,
+    expect,
     finish,
+    fold_slopes,
     level_of,
     peak,
     shares,
     subtract,
+    vary,
 )
-from sbs_torch.ops.backends.cuda._transit import arrive, flow_back
+from sbs_torch.ops.backends.cuda._transit import arrive, flow_back, table_at
 
 LONG, LEAVE, SHIFTED = map(tl.constexpr, (1, 2, 3))
 
 
-def forward(lattice: SemiMarkovLattice, best: bool) -> tuple[Tensor, Tensor]:
-    emission, start, end = lattice[:3]
-    total, messages = emission.new_empty(len(emission)), emission.new_zeros(lattice.message_shape())
-    scores = start, end, lattice.initial
-    launch(_forward, *_inputs(lattice), *scores, messages, total, best, **tiles(lattice))
-    return total, messages
+def _start_forward(
+    lattice: SemiMarkovLattice,
+    messages: Tensor,
+    total: Tensor,
+    programs: int,
+    pairs: int,
+    best: bool,
+) -> None:
+    scores = lattice.start, lattice.end, lattice.initial
+    options = messages, total, pairs, best, pairs > 0
+    launch(_forward, programs, *_inputs(lattice), *scores, *options, **tiles(lattice))
 
 
-def backward(lattice: SemiMarkovLattice, messages: Tensor) -> list[Tensor]:
-    batch, _, states = lattice.emission.shape
-    counts = [lattice.emission.new_zeros(potential.shape) for potential in lattice.potentials()]
-    long = lattice.emission.new_zeros(batch, 2, states)
-    launch(_backward, *_inputs(lattice), lattice.start, messages, long, *counts, **tiles(lattice))
-    return counts
+def _start_backward(
+    lattice: SemiMarkovLattice,
+    messages: Tensor,
+    counts: list[Tensor],
+    runs: list[tuple[int, int]],
+    pull: Tensor | None,
+) -> None:
+    occupancy, starts, ends, *_, segments = counts
+    long = torch.zeros_like(occupancy)
+    if pull is not None:
+        for plane, mass in enumerate((starts, long, ends, occupancy)):
+            mass[len(pull) :] = pull[:, plane]
+    given = (
+        *_inputs(lattice),
+        lattice.start,
+        messages,
+        long,
+        *counts[:-1],
+        segments if segments.shape[2] else None,
+    )
+    for programs, pairs in runs:
+        launch(_backward, programs, *given, pairs, pairs > 0, **tiles(lattice))
+
+
+_PASSES = Passes(_start_forward, _start_backward)
+forward, backward = _PASSES.forward, _PASSES.backward
+slope, curvature = _PASSES.slope, _PASSES.curvature
 
 
 def trace(lattice: SemiMarkovLattice, messages: Tensor, noise: Tensor | None) -> Tensor:
-    path = lattice.lengths.new_full(lattice.path_shape(), -1)
-    constants = {name: tiles(lattice)[name] for name in ("SPAN", "AGES")}
-    launch(_trace, *_inputs(lattice), messages, noise, path, **constants)
+    path = blank_path(lattice, noise)
+    batch, draws = path.shape[:2]
+    constants = {name: tiles(lattice)[name] for name in ("SEGMENT", "SPAN", "AGES")}
+    launch(_trace, batch * draws, *_inputs(lattice), messages, noise, path, draws, **constants)
     return path
 
 
@@ -57,42 +98,56 @@ def tiles(lattice: SemiMarkovLattice) -> dict[str, int]:
     longest, states = lattice.duration.shape[1:]
     ages = cover(longest + 1)
     group = min(cover(states), max(_launch.TILE // ages, 1))
-    return {**state_tiles(states, states), "AGES": ages, "GROUP": group}
+    return {
+        **state_tiles(states, states),
+        "AGES": ages,
+        "GROUP": group,
+        "SEGMENT": lattice.segment.shape[2] > 0,
+    }
 
 
 def _inputs(lattice: SemiMarkovLattice) -> tuple[Any, ...]:
-    emission, _, _, duration, tail, transition, _, lengths = lattice
-    sizes = *emission.shape[1:], duration.shape[1]
-    return emission, duration, tail, *shared(transition), lengths, *sizes
+    emission, _, _, duration, tail, transition, _, segment, lengths = lattice
+    sizes = *emission.shape[1:], duration.shape[1], transition.shape[1]
+    scores = emission, duration, tail, segment if segment.shape[2] else None
+    return *scores, *shared(transition), lengths, *sizes
 
 
 @triton.jit
 def _options(
-    now: tl.tensor,
-    plane: tl.tensor,
+    messages: tl.tensor,
     duration: tl.tensor,
     tail: tl.tensor,
+    segment: tl.tensor,
+    item: tl.tensor,
     frame: tl.tensor,
     state: tl.tensor,
+    frames: int,
     states: int,
     longest: int,
+    SEGMENT: tl.constexpr,
     AGES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
     """[AGES, states]: the segments open at a frame, by age, and their duration scores.
 
-    ``now`` points to the frame's ENTER. Reads ENTER and SHIFTED up to it, and LONG just before it.
+    Reads ENTER and SHIFTED up to the frame, and LONG just before it.
     """
+    plane = tl.cast(frames, tl.int64) * states
+    now = messages + (item * 4 * frames + frame) * states
     age = tl.arange(0, AGES)[:, None]
     real = state < states
     began = now - age * states + state[None, :]
     recent = (age < longest) & (age <= frame) & real[None, :]
     emitted = tl.cumsum(tl.load(began + SHIFTED * plane, recent, 0.0), 0)
     options = tl.where(recent, tl.load(began, recent, 0.0) + emitted, NEVER)
+    if SEGMENT:
+        entry = ((item * frames + frame - age) * longest + age) * states + state[None, :]
+        options += tl.load(segment + entry, recent, 0.0)
     outlasting = real & (frame > 0)
     long = tl.load(now + LONG * plane - states + state, outlasting, NEVER)
-    long += tl.load(tail + state, outlasting, 0.0)
+    long += tl.load(tail + item * states + state, outlasting, 0.0)
     long += tl.load(now + SHIFTED * plane + state, outlasting, 0.0)
-    row = duration + tl.minimum(age, longest - 1) * states
+    row = duration + (item * longest + tl.minimum(age, longest - 1)) * states
     lasting = tl.load(row + state[None, :], (age <= longest) & real[None, :], 0.0)
     return tl.where(age == longest, long[None, :], options), lasting
 
@@ -102,28 +157,32 @@ def _forward(
     emission: tl.tensor,
     duration: tl.tensor,
     tail: tl.tensor,
+    segment: tl.tensor,
     transition: tl.tensor,
     transition_stride: int,
     lengths: tl.tensor,
     frames: int,
     states: int,
     longest: int,
+    tables: int,
     start: tl.tensor,
     end: tl.tensor,
     initial: tl.tensor,
     messages: tl.tensor,
     total: tl.tensor,
+    pairs: int,
     BEST: tl.constexpr,
+    TANGENT: tl.constexpr,
     SPAN: tl.constexpr,
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
     AGES: tl.constexpr,
     GROUP: tl.constexpr,
+    SEGMENT: tl.constexpr,
 ) -> None:
-    item = tl.program_id(0).to(tl.int64)
+    behind = tl.cast(pairs if TANGENT else 0, tl.int64)
     plane = tl.cast(frames, tl.int64) * states
-    duration += item * longest * states
-    tail += item * states
+    item, twin = tl.program_id(0) + behind, behind * 4 * plane
     transition += item * transition_stride
     now = messages + item * 4 * plane
     at = item * plane
@@ -137,24 +196,37 @@ def _forward(
             if frame == 0:
                 arriving = tl.load(initial + item * states + target, target < states, NEVER)
             else:
-                left = now + LEAVE * plane - states
                 arriving = arrive(
-                    left, None, 0.0, transition, target, states, states, 0, BEST, False, ROWS
-                )
+                    now + LEAVE * plane - states, None, 0.0,
+                    transition + table_at(frame - 1, tables, states * states), target,
+                    states, states, 0, twin, behind * transition_stride, BEST, TANGENT, False, ROWS,
+                )  # fmt: skip
             arriving += tl.load(start + at + target, target < states, 0.0)
             tl.store(now + target, arriving, target < states)
         tl.store(now + SHIFTED * plane + every, tl.load(emission + at + every, real, 0.0), real)
         tl.debug_barrier()  # the options read this frame's ENTER and SHIFTED
 
-        top = tl.full([], NEVER, emission.dtype.element_ty)
+        top = tl.full([GROUP], NEVER, emission.dtype.element_ty)
+        mass = tl.full([GROUP], 0.0, emission.dtype.element_ty)
+        tilt = tl.full([GROUP], 0.0, emission.dtype.element_ty)
         for group in range(0, states, GROUP):
             state = group + tl.arange(0, GROUP)
             options, lasting = _options(
-                now, plane, duration, tail, frame, state, states, longest, AGES
-            )
-            top = tl.maximum(top, peak(peak(options)))
-            long = combine(tl.where(age >= longest - 1, options, NEVER), BEST)
-            leaving = combine(options + lasting, BEST)
+                messages, duration, tail, segment, item, frame, state,
+                frames, states, longest, SEGMENT, AGES,
+            )  # fmt: skip
+            if TANGENT:
+                scores, lasts = _options(
+                    messages, duration, tail, segment, item - behind, frame, state,
+                    frames, states, longest, SEGMENT, AGES,
+                )  # fmt: skip
+                top, mass, tilt = fold_slopes(top, mass, tilt, scores, options)
+                long = expect(tl.where(age >= longest - 1, scores, NEVER), options)
+                leaving = expect(scores + lasts, options + lasting)
+            else:
+                top = tl.maximum(top, peak(options))
+                long = combine(tl.where(age >= longest - 1, options, NEVER), BEST)
+                leaving = combine(options + lasting, BEST)
             leaving += tl.load(end + at + state, state < states, 0.0)
             tl.store(now + LONG * plane + state, long, state < states)
             tl.store(now + LEAVE * plane + state, leaving, state < states)
@@ -162,7 +234,10 @@ def _forward(
         # overwrites SHIFTED, which the options have read.
         tl.debug_barrier()
 
-        level = level_of(top)
+        if TANGENT:
+            level = expect(close(top, mass, False), close_slopes(mass, tilt))
+        else:
+            level = level_of(peak(top))
         levels += level.to(tl.float64)
         subtract(now + LONG * plane + every, level, real)
         subtract(now + LEAVE * plane + every, level, real)
@@ -170,7 +245,9 @@ def _forward(
         tl.debug_barrier()  # the next frame, or the total, reads all three
         now += states
         at += states
-    finish(total + item, levels, tl.load(now + LEAVE * plane - states + every, real, NEVER), BEST)
+    last = now + LEAVE * plane - states + every
+    ended = tl.load(last - twin, real, NEVER)
+    finish(total + item, levels, ended, tl.load(last, real, NEVER), BEST, TANGENT)
 
 
 @kernel
@@ -178,12 +255,14 @@ def _backward(
     emission: tl.tensor,
     duration: tl.tensor,
     tail: tl.tensor,
+    segment: tl.tensor,
     transition: tl.tensor,
     transition_stride: int,
     lengths: tl.tensor,
     frames: int,
     states: int,
     longest: int,
+    tables: int,
     start: tl.tensor,
     messages: tl.tensor,
     long_mass: tl.tensor,
@@ -194,28 +273,35 @@ def _backward(
     tails: tl.tensor,
     moves: tl.tensor,
     initial: tl.tensor,
+    segments: tl.tensor,
+    pairs: int,
+    TANGENT: tl.constexpr,
     SPAN: tl.constexpr,
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
     AGES: tl.constexpr,
     GROUP: tl.constexpr,
+    SEGMENT: tl.constexpr,
 ) -> None:
-    item = tl.program_id(0).to(tl.int64)
-    length = tl.load(lengths + item)
+    behind = tl.cast(pairs if TANGENT else 0, tl.int64)
     plane = tl.cast(frames, tl.int64) * states
-    duration += item * longest * states
+    item, twin = tl.program_id(0) + behind, behind * plane
+    length = tl.load(lengths + item)
     durations += item * longest * states
-    tail += item * states
     tails += item * states
     transition += item * transition_stride
-    moves += item * states * states
-    long_mass += item * 2 * states
+    moves += item * tables * states * states
     now = messages + item * 4 * plane + (length - 1) * states
     at = item * plane + (length - 1) * states
     every = tl.arange(0, SPAN)
     real = every < states
     age = tl.arange(0, AGES)[:, None]
-    tl.store(ends + at + every, shares(tl.load(now + LEAVE * plane + every, real, NEVER)), real)
+    last = tl.load(now + LEAVE * plane - 4 * twin + every, real, NEVER)
+    if TANGENT:
+        last = vary(last, tl.load(now + LEAVE * plane + every, real, 0.0), 1.0, 0.0)
+    else:
+        last = shares(last)
+    accumulate(ends + at + every, last, real)
     tl.debug_barrier()  # the last frame's ends are read in groups
     # Rounding lets the total mass wander from 1 over a long sequence. Each frame measures it, and
     # every count is divided by the latest measure.
@@ -226,32 +312,51 @@ def _backward(
             state = group + tl.arange(0, GROUP)
             known = state < states
             options, lasting = _options(
-                now, plane, duration, tail, frame, state, states, longest, AGES
-            )
-            mass = shares(options + lasting) * tl.load(ends + at + state, known, 0.0)[None, :]
+                messages, duration, tail, segment, item - behind, frame, state,
+                frames, states, longest, SEGMENT, AGES,
+            )  # fmt: skip
+            oldest = tl.where(age >= longest - 1, options, NEVER)
+            ending = tl.load(ends + at - twin + state, known, 0.0)[None, :]
+            going_on = tl.load(long_mass + at - twin + state, known, 0.0)[None, :]
+            if TANGENT:
+                slopes, lasts = _options(
+                    messages, duration, tail, segment, item, frame, state,
+                    frames, states, longest, SEGMENT, AGES,
+                )  # fmt: skip
+                gain = tl.load(ends + at + state, known, 0.0)[None, :]
+                mass = vary(options + lasting, slopes + lasts, ending, gain)
+                gain = tl.load(long_mass + at + state, known, 0.0)[None, :]
+                carried = vary(oldest, slopes, going_on, gain)
+            else:
+                mass = shares(options + lasting) * ending
+                carried = shares(oldest) * going_on
             outlasted = tl.sum(tl.where(age == longest, mass, 0.0), 0)
             lasted = (mass + tl.where(age == longest - 1, outlasted[None, :], 0.0)) / unit
             listed = (age < longest) & known[None, :]
             accumulate(durations + age * states + state[None, :], lasted, listed)
-            # Two rows take turns, so that the one being read is not the one being stored.
-            long = tl.load(long_mass + (frame + 1) % 2 * states + state, known, 0.0)
-            mass += shares(tl.where(age >= longest - 1, options, NEVER)) * long[None, :]
+            mass += carried
             long = tl.sum(tl.where(age == longest, mass, 0.0), 0)
-            tl.store(long_mass + frame % 2 * states + state, long, known)
+            accumulate(long_mass + at - states + state, long, known & (frame > 0))
             accumulate(tails + state, long / unit, known)
             begun = tl.where(age < longest, mass, 0.0)
             covering = tl.cumsum(begun, 0, reverse=True) + tl.where(age == 0, long[None, :], 0.0)
             began = at - age * states + state[None, :]
             accumulate(starts + began, begun, listed & (age <= frame))
             accumulate(occupancy + began, covering, listed & (age <= frame))
+            if SEGMENT:
+                entry = ((item * frames + frame - age) * longest + age) * states + state[None, :]
+                tl.store(segments + entry, begun / unit, listed & (age <= frame))
         tl.debug_barrier()  # this frame's occupancy and starts are complete, and are read
 
-        unit = tl.maximum(tl.sum(tl.load(occupancy + at + every, real, 0.0), 0), 0.5)
+        if not TANGENT:
+            unit = tl.maximum(tl.sum(tl.load(occupancy + at + every, real, 0.0), 0), 0.5)
         if frame > 0:
+            table = table_at(frame - 1, tables, states * states)
             flow_back(
-                now + LEAVE * plane - states, None, 0.0, transition, start + at,
-                now, starts + at, ends + at - states, moves, unit,
-                states, states, 0, False, ROWS, BLOCK,
+                now + LEAVE * plane - states, None, 0.0, 0.0, transition + table, start + at,
+                now, starts + at, ends + at - states, moves + table, unit,
+                states, states, 0, 4 * twin, behind * transition_stride, twin,
+                TANGENT, False, ROWS, BLOCK,
             )  # fmt: skip
         else:
             opening = tl.load(starts + at + every, real, 0.0) / unit
@@ -260,9 +365,11 @@ def _backward(
         # its ends and the long mass, and updates the same counts, but only in earlier rows.
         tl.debug_barrier()
 
-        divide(occupancy + at + every, unit, real)
-        divide(starts + at + every, unit, real)
-        divide(ends + at + every, unit, real)
+        if not TANGENT:
+            divide(occupancy + at + every, unit, real)
+            divide(starts + at + every, unit, real)
+            divide(ends + at + every, unit, real)
+            divide(long_mass + at + every, unit, real)
         now -= states
         at -= states
 
@@ -272,24 +379,26 @@ def _trace(
     emission: tl.tensor,
     duration: tl.tensor,
     tail: tl.tensor,
+    segment: tl.tensor,
     transition: tl.tensor,
     transition_stride: int,
     lengths: tl.tensor,
     frames: int,
     states: int,
     longest: int,
+    tables: int,
     messages: tl.tensor,
     noise: tl.tensor,
     path: tl.tensor,
+    draws: int,
+    SEGMENT: tl.constexpr,
     SPAN: tl.constexpr,
     AGES: tl.constexpr,
 ) -> None:
     # No barrier: the path is never read, and the state and its age stay in registers.
-    item = tl.program_id(0).to(tl.int64)
+    walk = tl.program_id(0).to(tl.int64)
+    item = walk // draws
     length = tl.load(lengths + item)
-    plane = tl.cast(frames, tl.int64) * states
-    duration += item * longest * states
-    tail += item * states
     transition += item * transition_stride
     source = tl.arange(0, SPAN)
     real = source < states
@@ -298,17 +407,19 @@ def _trace(
     age = tl.full([], 0, tl.int32)
     for back in range(length):
         frame = length - 1 - back
-        now = messages + item * 4 * plane + frame * states
-        at = (item * frames + frame) * 2
+        at = (walk * frames + frame) * 2
         ending = age == 0
         if ending:
-            leaving = tl.load(now + LEAVE * plane + source, real, NEVER)
-            leaving += tl.load(transition + source * states + state, real & (back > 0), 0.0)
+            left = messages + ((item * 4 + LEAVE) * frames + frame) * states
+            table = transition + table_at(frame, tables, states * states)
+            leaving = tl.load(left + source, real, NEVER)
+            leaving += tl.load(table + source * states + state, real & (back > 0), 0.0)
             state = choose(leaving, noise, at)
         if ending | (age == longest):
             options, lasting = _options(
-                now, plane, duration, tail, frame, state + tl.arange(0, 1), states, longest, AGES
-            )
+                messages, duration, tail, segment, item, frame, state + tl.arange(0, 1),
+                frames, states, longest, SEGMENT, AGES,
+            )  # fmt: skip
             carried = tl.where(ages >= longest - 1, options, NEVER)
             options = tl.where(ending, options + lasting, carried)
             age = choose(tl.reshape(options, [AGES]), noise, at + 1)

@@ -1,11 +1,12 @@
 """Sums, maxima and choices over log scores that stay free of NaN when every score is ``-inf``."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
-
-def combine(scores: Tensor, dim: int, best: bool) -> Tensor:
-    return scores.amax(dim) if best else scores.logsumexp(dim)
+from sbs_torch.ops._lattices import paired, wide
 
 
 def peak(scores: Tensor, dim: int | tuple[int, ...]) -> Tensor:
@@ -30,7 +31,7 @@ def choose(scores: Tensor, uniform: Tensor | None) -> Tensor:
 
 
 def uniform_at(noise: Tensor | None, step: int, choice: int) -> Tensor | None:
-    return None if noise is None else noise[:, step, choice]
+    return None if noise is None else noise[:, :, step, choice]
 
 
 def only(mask: Tensor, values: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
@@ -38,3 +39,102 @@ def only(mask: Tensor, values: Tensor, otherwise: Tensor | float = 0.0) -> Tenso
     return torch.where(
         mask.reshape(*mask.shape, *[1] * (values.ndim - mask.ndim)), values, otherwise
     )
+
+
+def table_at(lattice: Any, step: int) -> Tensor:
+    return lattice.transition[:, min(step, lattice.transition.shape[1] - 1)]
+
+
+def total_of(levels: Tensor, last: Tensor) -> Tensor:
+    return levels.sum(1, dtype=wide(levels.device)) + last
+
+
+class Sum:
+    """All that the recurrences do with scores and masses, besides adding them up."""
+
+    def combine(self, scores: Tensor, dim: int) -> Tensor:
+        return scores.logsumexp(dim)
+
+    def peak(self, scores: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+        return peak(scores, dim)
+
+    def shares(self, scores: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+        return shares(scores, dim)
+
+    def split(self, mass: Tensor, scores: Tensor, dim: int) -> Tensor:
+        """``mass`` divided among the options along ``dim``."""
+        return shares(scores, dim) * mass.unsqueeze(dim)
+
+    def unit(self, mass: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+        """The sum of what should add up to 1, which rounding lets wander; 1 if it is empty."""
+        total = mass.sum(dim, keepdim=True)
+        return torch.where(total > 0.5, total, 1)
+
+
+class Max(Sum):
+    def combine(self, scores: Tensor, dim: int) -> Tensor:
+        return scores.amax(dim)
+
+
+class Dual(Sum):
+    """Dual numbers: the second half of a batch holds the derivatives of the first half.
+
+    Sums treat both halves alike, so a recurrence needs no change to carry its derivative along.
+    """
+
+    def combine(self, scores: Tensor, dim: int) -> Tensor:
+        return torch.cat([_halves(scores)[0].logsumexp(dim), _mean(scores, dim).squeeze(dim)])
+
+    def peak(self, scores: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+        return torch.cat([peak(_halves(scores)[0], dim), _mean(scores, dim)])
+
+    def shares(self, scores: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+        values, slopes = _halves(scores)
+        weights = shares(values, dim)
+        slopes = slopes.where(weights > 0, 0)
+        return torch.cat([weights, weights * (slopes - (weights * slopes).sum(dim, keepdim=True))])
+
+    def split(self, mass: Tensor, scores: Tensor, dim: int) -> Tensor:
+        (weights, slopes), (whole, gain) = (
+            _halves(self.shares(scores, dim)),
+            _halves(mass.unsqueeze(dim)),
+        )
+        return torch.cat([weights * whole, slopes * whole + weights * gain])
+
+    def unit(self, mass: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+        return torch.cat([super().unit(_halves(mass)[0], dim)] * 2)
+
+
+def _halves(both: Tensor) -> tuple[Tensor, Tensor]:
+    return both[: len(both) // 2], both[len(both) // 2 :]
+
+
+def _mean(scores: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    values, slopes = _halves(scores)
+    weights = shares(values, dim)
+    return (weights * slopes.where(weights > 0, 0)).sum(dim, keepdim=True)
+
+
+class Passes:
+    """A structure's passes, from ``forward(lattice, semiring)`` and
+    ``backward(lattice, messages, semiring, pull)``."""
+
+    def __init__(self, forward: Callable[..., Any], backward: Callable[..., Any]) -> None:
+        self._forward, self._backward = forward, backward
+
+    def forward(self, lattice: Any, best: bool) -> tuple[Tensor, Tensor]:
+        return self._forward(lattice, Max() if best else Sum())
+
+    def backward(self, lattice: Any, messages: Tensor) -> list[Tensor]:
+        return self._backward(lattice, messages, Sum(), None)
+
+    def slope(self, lattice: Any, messages: Tensor, direction: Any) -> tuple[Tensor, Tensor]:
+        total, both = self._forward(paired(lattice, direction), Dual())
+        return total[len(messages) :].clone(), both[len(messages) :].clone()
+
+    def curvature(
+        self, lattice: Any, messages: Tensor, direction: Any, slopes: Tensor, pull: Tensor | None
+    ) -> list[Tensor]:
+        pull = None if pull is None else torch.cat([torch.zeros_like(pull), pull])
+        both = paired(lattice, direction), torch.cat([messages, slopes])
+        return [count[len(messages) :].clone() for count in self._backward(*both, Dual(), pull)]

@@ -4,12 +4,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbs_torch.ops._lattices import wide
+
 
 def solve(precision: Tensor, linear: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """(h·P⁻¹h − log det P) / 2, the mean, and the band of the covariance."""
+    if wide(precision.device) != torch.float64:  # elimination in float32 loses stiff systems
+        total, mean, covariance = solve(precision.cpu(), linear.cpu())
+        return total.to(linear.device), mean.to(linear.device), covariance.to(linear.device)
     batch, frames, width = precision.shape
-    rows = pad(precision.double(), (0, 0, 0, width)).flip(2)  # each ends on the diagonal
-    linear = pad(linear.double(), (0, width))
+    double = torch.promote_types(precision.dtype, torch.float64)
+    rows = pad(precision.to(double), (0, 0, 0, width)).flip(2)  # each ends on the diagonal
+    linear = pad(linear.to(double), (0, width))
     block = rows.new_zeros(batch, width, width)  # the lower triangle of what is left of P
     pivots, gains = rows.new_empty(batch, frames), rows.new_empty(batch, frames, width - 1)
     for frame in range(1 - width, frames):

@@ -1,0 +1,143 @@
+"""Runs a back end's passes, and does around them what is the same for every back end.
+
+``backends`` says what each pass is. Here an item that cannot be computed becomes NaN, the items'
+counts are weighted, and a table that the batch shares has its counts summed a few items at a time.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbs_torch.ops._lattices import VANISHING, swamped, with_potentials
+from sbs_torch.ops._operators import Maybe
+
+_GROUP_BYTES_CPU, _GROUP_BYTES_GPU = 2**24, 2**27
+"""The room for the counts of a shared table. A GPU needs many items at once to be busy."""
+
+
+def forward(passes: Any, lattice: Any, best: bool) -> tuple[Tensor, Tensor]:
+    lattice.check()
+    total, messages = passes.forward(_items(lattice, slice(None)), best)
+    return total.masked_fill(total == torch.inf, torch.nan), messages
+
+
+def trace(
+    passes: Any, lattice: Any, total: Tensor, messages: Tensor, noise: Tensor | None
+) -> Tensor:
+    found = total.isfinite() & ~unusable(total)
+    steps = passes.trace(_items(lattice, slice(None)), messages, noise)
+    return torch.where(found[:, None, None, None], steps, -1)
+
+
+def backward(
+    passes: Any, lattice: Any, total: Tensor, messages: Tensor, weight: Tensor | None
+) -> tuple[Tensor, ...]:
+    return _counted(
+        lattice,
+        total,
+        weight,
+        lambda group: passes.backward(_items(lattice, group), messages[group]),
+    )
+
+
+def slope(
+    passes: Any, lattice: Any, total: Tensor, messages: Tensor, *changes: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    direction, lost = _direction(lattice, changes), unusable(total)
+    parts = [
+        passes.slope(_items(lattice, group), messages[group], _items(direction, group))
+        for group in _groups(lattice)
+    ]
+    rise, slopes = (_joined(part) for part in zip(*parts, strict=True))
+    return rise.masked_fill(total == -torch.inf, 0).masked_fill(lost, torch.nan), slopes
+
+
+def curvature(
+    passes: Any,
+    lattice: Any,
+    total: Tensor,
+    messages: Tensor,
+    weight: Tensor | None,
+    pull: Tensor | None,
+    *changes: Tensor | None,
+) -> tuple[Tensor, ...]:
+    direction = _direction(lattice, changes)
+
+    def run(group: slice) -> list[Tensor]:
+        known = _items(lattice, group), messages[group], _items(direction, group)
+        _, slopes = passes.slope(*known)
+        return passes.curvature(*known, slopes, None if pull is None else pull[group])
+
+    return _counted(lattice, total, weight, run)
+
+
+def unusable(total: Tensor) -> Tensor:
+    """[B]: the items that have no posterior. Huge scores raise, where asking costs no wait."""
+    lost = swamped(total)
+    if total.device.type == "cpu" and lost.any():
+        item = int(lost.nonzero()[0])
+        raise ValueError(
+            f"the best paths of item {item} score {float(total[item]):.3g}, beside which rounding "
+            "hides every other score: forbid with -inf, not with a huge number, and leave frames "
+            "out with lengths or frame_weight"
+        )
+    return lost | total.isnan()
+
+
+def _direction(lattice: Any, changes: Maybe) -> Any:
+    """A lattice of the changes. Those of forbidden scores, which are often infinite, become 0."""
+    return with_potentials(
+        lattice,
+        [
+            scores.new_zeros(()).expand_as(scores)
+            if change is None
+            else torch.where(scores > VANISHING, change.to(scores.dtype), 0)
+            for scores, change in zip(lattice.potentials(), changes, strict=True)
+        ],
+    )
+
+
+def _items(lattice: Any, group: slice) -> Any:
+    whole = lattice._replace(transition=lattice.transition.expand(len(lattice.lengths), -1, -1, -1))
+    if group == slice(None):
+        return whole
+    return type(lattice)(*(x[group] if isinstance(x, Tensor) else x for x in whole))
+
+
+def _groups(lattice: Any) -> Iterator[slice]:
+    table, batch = lattice.transition, len(lattice.lengths)
+    if len(table) == batch or not batch:
+        return iter([slice(None)])
+    if table.device.type == "cpu":
+        size = max(_GROUP_BYTES_CPU // table.nbytes, torch.get_num_threads())
+    else:
+        size = max(_GROUP_BYTES_GPU // table.nbytes, 1)
+    return (slice(first, first + size) for first in range(0, batch, size))
+
+
+def _counted(
+    lattice: Any, total: Tensor, weight: Tensor | None, run: Callable[[slice], list[Tensor]]
+) -> tuple[Tensor, ...]:
+    lost = unusable(total)
+    if total.device.type != "cpu" or lost.any():
+        weight = torch.where(lost, torch.nan, 1.0 if weight is None else weight)
+    place = lattice._fields.index("transition")
+    shared = len(lattice.transition) != len(total)
+    moves = lattice.transition.new_zeros(lattice.transition.shape if shared else ())
+    parts = []
+    for group in _groups(lattice):
+        counts = run(group)
+        if weight is not None:
+            for count in counts:
+                count *= weight[group].to(count.dtype).view(-1, *[1] * (count.ndim - 1))
+        if shared:
+            moves += counts.pop(place).sum(0)
+        parts.append(counts)
+    results = [_joined(part) for part in zip(*parts, strict=True)]
+    return (*results[:place], moves, *results[place:]) if shared else tuple(results)
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
