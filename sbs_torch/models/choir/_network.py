@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
-from sbs_torch.features._log_spectrum import BINS_PER_NOTE, FIRST_NOTE
+from sbs_torch.features._log_spectrum import BINS_PER_NOTE, FIRST_NOTE, log_spectrum
 from sbs_torch.models.choir._parts import HIGHEST, LOWEST
 
 PITCHES = HIGHEST - LOWEST + 1
@@ -42,6 +42,17 @@ class ChoirNetwork(nn.Module):
         self.rest = nn.Linear(width, 4)
         middle = torch.tensor([69.0, 64, 58, 50])[:, None]
         self.register = nn.Parameter(-((LOWEST + torch.arange(PITCHES) - middle) / 8).square())
+
+    def hear(self, waveform: Tensor) -> Salience:
+        """From [B, N] samples at 16 kHz, in frames 40 ms apart. The gradient reaches them."""
+        if waveform.ndim != 2 or 0 in waveform.shape or not waveform.is_floating_point():
+            raise ValueError(
+                "waveform must be floating point [batch, samples], "
+                f"got {waveform.dtype} {list(waveform.shape)}"
+            )
+        with torch.autocast(waveform.device.type, enabled=False):
+            level = torch.stack([log_spectrum(samples).level for samples in waveform])
+        return self(level)
 
     def forward(self, level: Tensor) -> Salience:
         """From the levels [B, T, bins] of a ``LogSpectrum``."""
