@@ -18,7 +18,8 @@ def test_a_users_encoder_learns_through_the_layer():
     exec(PAGES["your-network.md"], names)
     assert names["losses"][-1] < 0.2 * names["losses"][0]
     assert all(weight.grad.abs().sum() > 0 for weight in names["encoder"].parameters())
-    assert (names["best"].states == names["states"]).float().mean() > 0.95
+    assert (names["best"].states == names["truth"])[names["mask"]].float().mean() > 0.95
+    assert names["spans"][0].tolist() == [[first, first + 6] for first in range(0, 48, 6)]
 
 
 @pytest.mark.parametrize("page", sorted(PAGES.keys() - {"your-network.md"}))

@@ -3,12 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sbs_torch.nn._crf import CRF, SemiCRF
 from sbs_torch.nn._norm import MaskedBatchNorm
 
 if TYPE_CHECKING:
     from sbs_torch.pipelines.singing_notes import NoteDistribution, SingingNotes
 
-__all__ = ["MaskedBatchNorm", "NoteDistribution", "SingingNotes"]
+__all__ = ["CRF", "MaskedBatchNorm", "NoteDistribution", "SemiCRF", "SingingNotes"]
 
 
 def __getattr__(name: str) -> Any:
