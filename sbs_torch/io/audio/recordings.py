@@ -86,7 +86,8 @@ def _decode(path: Path) -> Blocks:
     refuse_table(path)
     file, frames, fold = _open_sndfile(path), 0, None
     if file is not None and file.channels > 2:
-        if _states_surround(path):  # libsndfile would not say in which order
+        # libsndfile would not say in which order. A plain WAV states none, whatever PyAV guesses.
+        if file.format != "WAV" and _states_surround(path):
             with file:
                 _check_whole(path, file.extra_info)
             file = None
