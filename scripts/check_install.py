@@ -38,7 +38,9 @@ STEPS = {
         f"out/demo.{ending}" for ending in ("notes.csv", "mid", *EXPORTS)
     ],
     "intended out/demo.notes.csv -o out": ["out/demo.intended.csv"],
-    "align demo/demo.wav --score demo/demo.mid -o out": ["out/demo.aligned.csv"],
+    "align demo/demo.wav --score demo/demo.mid -o out --format midi,ultrastar": [
+        f"out/demo.{ending}" for ending in ("aligned.csv", "aligned.mid", "ultrastar.txt")
+    ],
     "choir demo/demo.wav -o choir": ["choir/demo.parts.csv", "choir/demo.mid"],
     "follow demo/demo.wav --score out/demo.musicxml -o out": ["out/demo.follow.csv"],
     "adapt demo/demo.wav -o ana.json": ["ana.json"],

@@ -4,7 +4,7 @@ import resource
 import time
 from collections import defaultdict
 from dataclasses import replace
-from itertools import product
+from itertools import cycle, product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -14,8 +14,10 @@ from scipy import optimize, signal
 
 from benchmarks.common import Options, held_out, print_table
 from benchmarks.performances import labelled_songs
+from benchmarks.songs import karaoke_names
 from sbs_torch._measures import onset_share
 from sbs_torch._values import Notes, PitchTrack, midi_to_hz
+from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.scores.reading import read_melody
 from sbs_torch.io.tables.kinds import read_columns, read_notes, read_pitch_track
 from sbs_torch.models._contour import Expression, render_contour
@@ -175,6 +177,24 @@ def lyrics(options: Options) -> None:
     print_table(["Aligned to", "Share warned of"], warned)
 
 
+def backed(options: Options) -> None:
+    """The same songs from their audio and score: dry, and over unheard backings at equal power."""
+    folder, rows, aligner = options.folder("lyrics"), defaultdict(list), Aligner(options.model)
+    backings = [options.folder("karaoke") / "backing" / f"{x}.opus" for x in karaoke_names(options)]
+    songs = labelled_songs(folder, options.names("lyrics", ".opus"))
+    for (name, (score, truth)), backing in zip(songs.items(), cycle(backings)):
+        voice, rate = read_audio(folder / f"{name}.opus")
+        band = np.resize(read_audio(backing)[0], len(voice))
+        song = voice + band * np.linalg.norm(voice) / np.linalg.norm(band)
+        for label, samples in (("Dry", voice), ("Over a backing", song)):
+            result = aligner(samples, score, rate)
+            shares = [onset_share(result.notes["onset"], truth, limit) for limit in (0.05, 0.1)]
+            rows[label].append([*shares, len(result.unmatched) > 0])
+    print_table(
+        [f"{len(songs)} songs", "Within 50 ms", "100 ms", "Said to have spare singing"], rows
+    )
+
+
 def sight(options: Options) -> None:
     """Amateur sight-singing from F0 and a list of pitches. The default was tuned on all of it."""
     folder, rows = options.folder("sight"), defaultdict(list)
@@ -241,4 +261,4 @@ def length(options: Options) -> None:
             print(pool.apply(timed, (song, times, model)), flush=True)
 
 
-TABLES = length, lyrics, sight, table1, expression
+TABLES = length, lyrics, backed, sight, table1, expression
