@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from sbs_torch._values import InputError
-from sbs_torch.io.scores.draft import Part
+from sbs_torch.io.scores.draft import Note, Part
 from sbs_torch.io.scores.staves import is_shared, shared_share, staves, upper_and_lower
 from sbs_torch.io.scores.words import with_words_of, worded
 
@@ -98,7 +98,8 @@ def _lines(parts: list[Part]) -> dict[str, tuple[str, Part]]:
     """Every single line under its number, such as ``1.2``, with its voice where that is known."""
     keys, voices, lines, pairs = [], [], [], []
     for number, part in enumerate(parts, 1):
-        listed, own, held = _voices(part.name), [], staves(part)
+        listed, held = _voices(part.name), staves(part)
+        own: list[list[Note]] = []
         for staff in held:
             two = len(listed) == 2 * len(held) or is_shared(staff)
             own += upper_and_lower(staff) if two else [staff.notes]

@@ -34,9 +34,8 @@ class Sung(NamedTuple):
         """A skipped note's syllable joins the next note's, unless a whole passage was left out."""
         columns = {key: x[result.notes["skipped"] == 0] for key, x in result.notes.items()}
         midi = (columns["score_pitch"].round() + result.transposition).astype(np.int64)
-        notes = Notes(
-            *(columns[key] for key in ("onset", "offset", "pitch")), midi, columns["confidence"]
-        )
+        onset, offset, pitch = (columns[key] for key in ("onset", "offset", "pitch"))
+        notes = Notes(onset, offset, pitch, midi, columns["confidence"])
         syllables, waiting = [], []
         words = result.syllables or [""] * len(result.notes["skipped"])
         for text, skipped in zip(words, result.notes["skipped"], strict=True):
