@@ -1,5 +1,6 @@
 """The folders that the melody network learns from, as stems with labels."""
 
+import os
 from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -9,7 +10,7 @@ import torch
 from sbs_torch._values import InputError
 from sbs_torch.features import Yin
 from sbs_torch.features._sound import sound_features
-from sbs_torch.io.files import AUDIO_SUFFIXES, files_in, recording_name, table_suffixes
+from sbs_torch.io.files import AUDIO_SUFFIXES, files_in, recording_name, require_file, table_suffixes
 from sbs_torch.io.splits import split_recordings
 from sbs_torch.io.tables.kinds import read_notes, read_pitch_track, read_singers
 from sbs_torch.io.weights import BUNDLED
@@ -30,14 +31,15 @@ class Corpora:
 
     Either it holds recordings of a voice, each with an optional ``X.notes.csv``, or it has
     ``voice/`` and ``backing/``, and optionally ``f0/``. Missing notes are model-labelled by
-    ``teacher``.
+    one of ``teachers``, which share out the files so that no one model's habits are all there is.
     """
 
-    def __init__(self, root: Path, cache_folder: Path, teacher: str) -> None:
+    def __init__(self, root: Path, cache_folder: Path, teachers: Sequence[str]) -> None:
         self._root, self._cache = root, cache_folder
-        bundled = BUNDLED / f"{teacher}.safetensors"
-        self._teacher_file = bundled if bundled.is_file() else Path(teacher).expanduser()
-        self._teacher = cache(partial(load_model, self._teacher_file))
+        if not teachers:
+            raise InputError("data.teachers: name at least one model")
+        self._teachers = [_teacher_file(teacher) for teacher in teachers]
+        self._load = cache(load_model)
 
     def files(self, name: str, split: str) -> list[Path]:
         """The voices of a split; empty if there is no such folder."""
@@ -72,8 +74,8 @@ class Corpora:
         try:
             labels = table_beside(path, "notes")
         except InputError:
-            sources = [path, self._teacher_file]
-            stem |= cached(self._cache, sources, "taught", partial(self._taught, stem))
+            teacher = self._teachers[sum(os.fsencode(path.stem)) % len(self._teachers)]
+            stem |= cached(self._cache, [path, teacher], "taught", partial(self._taught, stem, teacher))
             return stem | {"labelled": torch.tensor(False)}
         return with_notes(stem, labels, path) | {"labelled": torch.tensor(True)}
 
@@ -97,14 +99,21 @@ class Corpora:
         files = sorted(files, key=lambda file: -file.stat().st_size)[:_SPEECH_FILES]
         return cached(self._cache, files, "speech", partial(_speech, files))
 
-    def _taught(self, stem: Example, seed: int) -> Example:
-        teacher, samples = self._teacher(), stem["samples"].float()
+    def _taught(self, stem: Example, file: Path, seed: int) -> Example:
+        teacher, samples = self._load(file), stem["samples"].float()
         if isinstance(teacher, MelodyNetwork):
             return {"notes": as_rows(listen(teacher, [samples[None]], False)[0].evidence.notes)}
         if not isinstance(teacher, FreeTimeNetwork):
-            raise InputError(f"{self._teacher_file}: is not a model of notes (data.teacher)")
+            raise InputError(f"{file}: is not a model of notes (data.teachers)")
         sound = sound_features(samples[None], torch.tensor([len(samples)]), Yin()(samples[None]))
         return {"notes": as_rows(teacher.transcribe(stem["pitch"], sound[0]))}
+
+
+def _teacher_file(name: str) -> Path:
+    bundled = BUNDLED / f"{name}.safetensors"
+    file = bundled if bundled.is_file() else Path(name).expanduser()
+    require_file(file)
+    return file
 
 
 def _speech(files: Sequence[Path], seed: int) -> Example:

@@ -60,7 +60,7 @@ class Mixtures(PieceData):
         root: str,
         corpora: dict[str, float],
         made: dict[str, float],
-        teacher: str,
+        teachers: list[str],
         speech: list[str],
         sound_fonts: list[str],
         **options: Any,
@@ -69,7 +69,7 @@ class Mixtures(PieceData):
         self._root = Path(root).expanduser()
         if not self._root.is_dir():
             raise InputError(f"{self._root}: no such folder (data.root)")
-        self._shares, self._made, self._teacher = corpora, made, teacher
+        self._shares, self._made, self._teachers = corpora, made, teachers
         self._speech = [Path(folder).expanduser() for folder in speech]
         self._fonts = [Path(font).expanduser() for font in sound_fonts]
         for font in self._fonts:
@@ -79,7 +79,7 @@ class Mixtures(PieceData):
                 )
 
     def load(self) -> None:
-        corpora = Corpora(self._root, self.cache, self._teacher)
+        corpora = Corpora(self._root, self.cache, self._teachers)
         tracks = {
             name: [
                 Track(corpora.voice(file), corpora.backing(file), _is_narrow(file))
