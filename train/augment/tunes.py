@@ -13,14 +13,15 @@ from sbs_torch.train.augment.lines import Line, labels_at, notes_from
 from sbs_torch.train.augment.synthetic import synthesised
 from sbs_torch.train.corpus import Example
 
-_TABLE = 2048
+_TABLE = 8192
+_BEATS = {"song": (0.13, 0.8), "operatic": (0.45, 0.9), "run": (0.07, 0.14)}
 
 
 def random_notes(
-    frames: int, middle: float, rng: np.random.Generator, shortest: float = 0.085
+    frames: int, middle: float, rng: np.random.Generator, beats: tuple[float, float] = (0.1, 0.8)
 ) -> np.ndarray:
-    """[N, 3] notes about ``middle``, from a run of twelve a second to long held ones."""
-    beat = np.exp(rng.uniform(np.log(shortest), np.log(0.8)))
+    """[N, 3] notes about ``middle``, most of one length in the range ``beats``, in seconds."""
+    beat = np.exp(rng.uniform(*np.log(beats)))
     apart = rng.choice([0, 0.15, 0.9]) * (beat > 0.15)
     rows, time, step = [], rng.uniform(0, 0.5) * (rng.random() < 0.8), 0
     while time < frames * HOP - 0.1:
@@ -40,8 +41,8 @@ def made_up(frames: int, rng: np.random.Generator, *, plain: bool) -> Line:
     """A random tune by a synthetic singer or, if ``plain``, as a bare tone or a whistle."""
     whistled = plain and rng.random() < 0.3
     middle = rng.uniform(74, 99) if whistled else rng.uniform(*rng.choice([(31, 82), (45, 76)]))
-    operatic = rng.random() < 0.25
-    notes = random_notes(frames, middle, rng, 0.45 if operatic else 0.085)
+    style = rng.choice(list(_BEATS), p=[0.5, 0.3, 0.2])
+    notes = random_notes(frames, middle, rng, _BEATS[style])
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     onset, offset, level = notes.T
     length, expression = offset - onset, Expression.random(len(notes), generator)
@@ -53,7 +54,7 @@ def made_up(frames: int, rng: np.random.Generator, *, plain: bool) -> Line:
         vibrato_cents=np.asarray(expression.vibrato_cents) * rng.choice([0, 1, 1, 2]),
         vibrato_delay=np.asarray(expression.vibrato_delay) - rng.choice([0, 0.6]),
     )
-    if operatic:
+    if style == "operatic":
         expression = replace(
             expression, vibrato_cents=rng.uniform(55, 140), vibrato_rate=rng.uniform(4.3, 7.2)
         )
@@ -119,7 +120,7 @@ def tone(pitch: np.ndarray, rng: np.random.Generator, slope: float) -> np.ndarra
     level = number**-slope * colouring(rng, number * hz.mean(), rng.uniform(0, 7))
     level[rng.integers(1, 40) :] *= rng.random() < 0.6
     phase = np.exp(2j * np.pi * rng.random(len(number)) * (rng.random() < 0.5))
-    table = np.fft.irfft(np.append(0, level * phase), 4 * _TABLE).astype(np.float32)
+    table = np.fft.irfft(np.append(0, level * phase), _TABLE).astype(np.float32)
     cycles = np.cumsum(_per_sample(hz)) / SAMPLE_RATE
     return table[(cycles * len(table)).astype(np.int64) % len(table)] / table.std()
 

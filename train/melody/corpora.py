@@ -10,7 +10,13 @@ import torch
 from sbs_torch._values import InputError
 from sbs_torch.features import Yin
 from sbs_torch.features._sound import sound_features
-from sbs_torch.io.files import AUDIO_SUFFIXES, files_in, recording_name, require_file, table_suffixes
+from sbs_torch.io.files import (
+    AUDIO_SUFFIXES,
+    files_in,
+    recording_name,
+    require_file,
+    table_suffixes,
+)
 from sbs_torch.io.splits import split_recordings
 from sbs_torch.io.tables.kinds import read_notes, read_pitch_track, read_singers
 from sbs_torch.io.weights import BUNDLED
@@ -75,7 +81,9 @@ class Corpora:
             labels = table_beside(path, "notes")
         except InputError:
             teacher = self._teachers[sum(os.fsencode(path.stem)) % len(self._teachers)]
-            stem |= cached(self._cache, [path, teacher], "taught", partial(self._taught, stem, teacher))
+            stem |= cached(
+                self._cache, [path, teacher], "taught", partial(self._taught, stem, teacher)
+            )
             return stem | {"labelled": torch.tensor(False)}
         return with_notes(stem, labels, path) | {"labelled": torch.tensor(True)}
 

@@ -17,6 +17,7 @@ from sbs_torch.models.free_time._scorer import FramePotentials, NoteScorer
 from sbs_torch.ops._lattices import within
 
 _LEAD = 40
+_ONSET_THRESHOLD = 0.4
 
 
 class FreeTimeNetwork(NoteScorer):
@@ -78,7 +79,9 @@ class FreeTimeNetwork(NoteScorer):
         heard = FramePotentials(*(part[:, _LEAD:] for part in self(pitch, sound, lengths + _LEAD)))
         state_pitch = pad_sequence([piece.state_pitch for piece in batch], True, torch.nan)
         chain = self.chain(heard, state_pitch, lengths)
-        return decoded(chain, state_pitch, lengths, pitch[:, _LEAD:], heard.emphasis)
+        return decoded(
+            chain, state_pitch, lengths, pitch[:, _LEAD:], heard.emphasis, _ONSET_THRESHOLD
+        )
 
 
 class _Piece(NamedTuple):

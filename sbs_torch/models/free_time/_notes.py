@@ -17,7 +17,6 @@ from sbs_torch.ops._semi_markov import SegmentMarginals
 
 _ONSET_TOLERANCE = 5  # frames
 SHORTEST_NOTE = 4  # frames
-_ONSET_THRESHOLD = 0.4
 _FRAME_WORTH = 0.05  # against an onset's 1
 _DWELL = 5  # frames
 _LONGEST_PIECE = 12_000
@@ -45,11 +44,16 @@ def joined(parts: Iterable[tuple[slice, Notes]]) -> Notes:
 
 
 def decoded(
-    chain: SemiMarkov, state_pitch: Tensor, lengths: Tensor, pitch: Tensor, emphasis: Tensor
+    chain: SemiMarkov,
+    state_pitch: Tensor,
+    lengths: Tensor,
+    pitch: Tensor,
+    emphasis: Tensor,
+    threshold: float,
 ) -> Iterator[NoteEvidence]:
     """What the chain holds for each piece of a batch; ``pitch`` and ``emphasis`` are [B, T]."""
     marginals = chain.marginals()
-    states, starts = likeliest_paths(marginals, state_pitch, lengths)
+    states, starts = likeliest_paths(marginals, state_pitch, lengths, threshold)
     present = (~state_pitch.isnan()).sum(1).tolist()
     for item, (length, count) in enumerate(zip(lengths.tolist(), present, strict=True)):
         own = item, slice(length)
@@ -104,17 +108,19 @@ def weighted_pitch(pitch: Tensor, emphasis: Tensor, nominal: Tensor, note: Tenso
 
 
 def likeliest_paths(
-    marginals: SegmentMarginals, state_pitch: Tensor, lengths: Tensor
+    marginals: SegmentMarginals, state_pitch: Tensor, lengths: Tensor, threshold: float
 ) -> tuple[Tensor, ...]:
     """States and starts [B, T] of the paths that get most onsets and frames right, in expectation.
 
     The single best path would not do: an onset's or a short rest's probability is spread over many
-    neighbouring paths, so that path tends to go without them.
+    neighbouring paths, so that path tends to go without them. An onset pays for itself from a
+    probability of ``threshold``.
     """
     starts = neighbours(marginals.starts[..., 1:].sum(2), _ONSET_TOLERANCE, 0)
     taper = torch.bartlett_window(starts.shape[2] + 2, False, device=starts.device)[1:-1]
     peaked = (starts * taper).sum(2)
-    onset = starts.sum(2) * (peaked >= running_max(peaked, _ONSET_TOLERANCE)) - _ONSET_THRESHOLD
+    onset = starts.sum(2) * (peaked >= running_max(peaked, _ONSET_TOLERANCE))
+    onset = onset - threshold
     rest, notes = marginals.states[..., :1], marginals.states[..., 1:]
     alike = (1 - (state_pitch[:, None] - state_pitch[..., None]).square()).clamp(min=0).nan_to_num()
     sounding = (

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbs_torch._values import HOP, Notes
 from sbs_torch.models.free_time._notes import SHORTEST_NOTE, decoded
+from sbs_torch.models.melody.listening import ONSET_THRESHOLD
 from sbs_torch.ops import SemiMarkov
 
 
@@ -54,8 +55,10 @@ class NoteDistribution(NamedTuple):
 
     @torch.no_grad()
     def notes(self) -> list[Notes]:
-        """Each recording's notes, with ``midi`` merely rounded."""
+        """Each recording's notes, with ``midi`` merely rounded and the chain's own confidence."""
         state_pitch = self.state_pitch.expand(len(self.pitch), -1)
         pitch = self.pitch.masked_fill(self.voiced < 0.5, torch.nan)
-        found = decoded(self.chain, state_pitch, self.lengths, pitch, self.emphasis)
+        found = decoded(
+            self.chain, state_pitch, self.lengths, pitch, self.emphasis, ONSET_THRESHOLD
+        )
         return [evidence.notes for evidence in found]

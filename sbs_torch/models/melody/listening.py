@@ -20,6 +20,10 @@ from sbs_torch.models.melody.network import MelodyNetwork, VoiceFrames
 from sbs_torch.models.melody.salience import Salience
 from sbs_torch.ops._lattices import within
 
+ONSET_THRESHOLD = 0.6
+_MASKED_VOICING = 0.7  # a logit in the voice's favour, where a band may hide it
+# Slope and shift of the confidence's logit, alone and accompanied, as fitted on validation takes.
+_CALIBRATION = {False: (0.68, -0.25), True: (0.72, -0.6)}
 _AUDIBLE_DB = 30.0  # under the loudest frame nearby
 _ACCOMPANIED_SHARE = 0.3
 _SPEECH_REACH = 60  # frames
@@ -128,15 +132,21 @@ def _decode(
     frames = network.frames(mid, lengths, levels, salience, accompanied)
     frames, spoken = sung_frames(frames, levels, counts)
     live = within(counts, frames.pitch.shape[1])
-    pitch = frames.pitch.masked_fill((frames.voiced < 0) | ~live, torch.nan)
+    unvoiced = frames.voiced + _MASKED_VOICING * accompanied[:, None] < 0
+    pitch = frames.pitch.masked_fill(unvoiced | ~live, torch.nan)
     # The chain needs a state even where nothing is sung, and NaN marks it as absent.
     states = [pad(state_pitches(row), (0, 1), value=torch.nan) for row in pitch]
     state_pitch = pad_sequence(states, True, torch.nan)
     chain = network.chain(frames, salience.pitch, state_pitch, counts)
-    results = decoded(chain, state_pitch, counts, frames.traced, frames.potentials.emphasis)
+    results = decoded(
+        chain, state_pitch, counts, frames.traced, frames.potentials.emphasis, ONSET_THRESHOLD
+    )
     for item, evidence in enumerate(results):
         notes, own = evidence.notes, (item, slice(len(evidence.pitch)))
         middle = np.round((notes.onset + notes.offset) / 2 / HOP).astype(int)
         sung = 1 - spoken[item].cpu().numpy()[middle]
-        notes = replace(notes, confidence=notes.confidence * sung)
+        slope, shift = _CALIBRATION[batch[item].accompanied]
+        sure = notes.confidence.clip(1e-4, 1 - 1e-4)
+        odds = (sure / (1 - sure)) ** slope * np.exp(shift)
+        notes = replace(notes, confidence=sung * odds / (1 + odds))
         yield evidence._replace(notes=notes, pitch=pitch[own]), frames.level[own]

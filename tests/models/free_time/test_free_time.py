@@ -88,7 +88,7 @@ def test_confidence_is_the_mass_of_starts_near_in_time_and_pitch():
     emission[0, -1, 0], transition[0] = -torch.inf, 0
     chain = SemiMarkov(emission, torch.zeros(30, 4), transition, start=start)
     pitches, marginals = (torch.tensor([60, 60.5, 61]), torch.full((30,), 60.1)), chain.marginals()
-    likeliest = _notes.likeliest_paths(marginals, pitches[0][None], torch.tensor([30]))
+    likeliest = _notes.likeliest_paths(marginals, pitches[0][None], torch.tensor([30]), 0.4)
     for path, emphasis in ((chain.viterbi(), None), (likeliest, torch.zeros(30))):
         notes = _notes.path_notes(path[0][0], path[1][0], marginals.starts[0], *pitches, emphasis)
         found = np.r_[notes.onset, notes.offset, notes.pitch, notes.confidence]
