@@ -17,6 +17,7 @@ from sbs_torch.io.output_folder import OutputFolder
 from sbs_torch.io.tables.kinds import read_notes
 from sbs_torch.pipelines.choir.job import choir_files
 from sbs_torch.pipelines.choir.separator import ChoirParts
+from sbs_torch.pipelines.hearing import Heard
 from sbs_torch.pipelines.transcribe.job import transcription_files
 from sbs_torch.pipelines.transcribe.transcriber import Transcription
 
@@ -34,7 +35,7 @@ BEATS = Beats(0.5 * np.arange(8), np.arange(8) % 4 + 1)
 
 
 def solo(folder, notes=MELODY, hertz=HERTZ, beats=BEATS):
-    result = Transcription(notes, PitchTrack(hertz), beats)
+    result = Transcription(notes, beats, Heard(PitchTrack(hertz), None, None))
     return OutputFolder(folder, "transcribe").write("a", result, transcription_files("a", FORMATS))
 
 
