@@ -1,5 +1,6 @@
 """Scores as tables: a list of pitches, with or without times."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -53,9 +54,7 @@ def read_table_score(path: Path) -> Draft:
             np.array([name.isascii() for name in names]),
             "the part's name is in an unknown code page; save the table as UTF-8",
         )
-    words: list[tuple[str, ...]] = [()] * len(pitch)
-    if (column := table.find(_WORDS)) is not None:
-        words = [(own,) if own else () for own in map(syllable, table.text(column))]
+    words = _words(table)
     times, tempos = _times(table)
     draft = Draft([], tempos, has_rhythm=bool(times))
     rows_of: dict[str, list[int]] = {}
@@ -87,6 +86,17 @@ def _pitches(table: Table) -> np.ndarray:
     if (column := table.find(["score_pitch", "midi"])) is None:
         column = need_column(table, "pitch", ["pitch"])
     return note_pitches(table, column)
+
+
+def _words(table: Table) -> list[tuple[str, ...]]:
+    """The notes are of use without them, so words that cannot be read are left out."""
+    column = table.find(_WORDS)
+    texts = [""] * len(table.rows) if column is None else table.text(column)
+    if table.legacy and not all(text.isascii() for text in texts):
+        cause = "the words are in an unknown code page and are left out; save the table as UTF-8"
+        warnings.warn(str(table.error(cause)), stacklevel=1)
+        return [()] * len(texts)
+    return [(own,) if own else () for own in map(syllable, texts)]
 
 
 def _times(table: Table) -> tuple[dict[str, np.ndarray], dict[float, float]]:

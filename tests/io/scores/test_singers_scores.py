@@ -280,3 +280,6 @@ def test_a_karaoke_files_words_find_their_melody(tmp_path):
 def test_a_table_may_have_words(tmp_path):
     (path := tmp_path / "a.score.csv").write_text('pitch,syllable\n60,Hap-\n62,"py,"\n64,\n')
     assert verses(path) == ["Hap- py, _"]
+    path.write_bytes("pitch,syllable\n60,茉莉\n".encode("gbk"))
+    with pytest.warns(UserWarning, match="a.score.csv: the words are in an unknown code page"):
+        assert read_melody(path).syllables is None
