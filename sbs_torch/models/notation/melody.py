@@ -21,6 +21,7 @@ _IN_TUNE = 0.25  # semitones
 _PLAIN_SHARE = 0.7  # of a plain note's frames that are in tune, and of its neighbours
 _NEIGHBOURS = 6
 _LONG = 30  # frames in tune that are no chance
+_HEARD_WEIGHT, _FLOOR = 0.6, 0.03  # of the free-time pitch, which knows nothing of scores
 _PLAIN_ODDS = 30.0
 
 
@@ -65,6 +66,7 @@ def write_melody(
     lines = [centre_line(pitch[a:b]) for a, b in zip(first, stop, strict=True)]
     plain = _plainly_sung(lines, options + tuning[:, None])
     scores = model.contours(features)[..., 0] + _PLAIN_ODDS * torch.from_numpy(plain)
+    scores += _HEARD_WEIGHT * _heard_scores(heard, first, stop, options + tuning[:, None])
     posterior = find_pitches(model.prior, scores, options, habit).numpy()
     midi = (options[:, 0] + posterior.argmax(1)).clip(0, 127)
     return Written(
@@ -77,6 +79,16 @@ def write_melody(
     )
 
 
+def _heard_scores(
+    heard: NoteEvidence, first: np.ndarray, stop: np.ndarray, aims: np.ndarray
+) -> Tensor:
+    """[N, O]: the log of the share of each note that the free-time model puts near each aim."""
+    states = heard.states.cpu()
+    shares = torch.stack([states[a:b].mean(0) for a, b in zip(first, stop, strict=True)])
+    apart = torch.tensor(aims, dtype=torch.float32)[..., None] - heard.state_pitch.cpu()
+    return (_FLOOR + (shares[:, None] * (-0.5 * (apart / 0.4).square()).exp()).sum(2)).log()
+
+
 def _plainly_sung(lines: Sequence[np.ndarray], aims: np.ndarray) -> np.ndarray:
     """[N, O]: whether a note's centre line stays on each of its ``aims``, and not by chance.
 
@@ -85,9 +97,13 @@ def _plainly_sung(lines: Sequence[np.ndarray], aims: np.ndarray) -> np.ndarray:
     pairs = zip(lines, aims, strict=True)
     near = np.array([(abs(line[:, None] - own) <= _IN_TUNE).sum(0) for line, own in pairs])
     stays = near > _PLAIN_SHARE * np.array([[len(line)] for line in lines])
-    window = np.ones(2 * _NEIGHBOURS + 1)
-    votes = np.convolve(stays.any(1) - _PLAIN_SHARE, window)[_NEIGHBOURS:-_NEIGHBOURS]
-    return stays & ((near >= _LONG) | (votes >= 0)[:, None])
+    return stays & ((near >= _LONG) | among_plain(stays.sum(1) > 0)[:, None])
+
+
+def among_plain(plain: np.ndarray) -> np.ndarray:
+    """[N]: whether most of the notes around each are ``plain``."""
+    votes = np.convolve(plain - _PLAIN_SHARE, np.ones(2 * _NEIGHBOURS + 1))
+    return votes[_NEIGHBOURS:-_NEIGHBOURS] >= 0
 
 
 def _as_sung(line: np.ndarray, aim: float) -> float:

@@ -8,14 +8,14 @@ import numpy as np
 
 from sbs_torch._bars import TICKS, BarGrid
 from sbs_torch._values import Notes
-from sbs_torch.models.notation.melody import Written
+from sbs_torch.models.notation.melody import Written, among_plain
 
 _SURE = 0.9
 _SIXTEENTH = TICKS // 4
 
 
 def overlaid(base: Notes, written: Written, grid: BarGrid) -> Written:
-    """``base``, but for the plain notes and the finer rhythms that ``written`` is sure of."""
+    """``base``, but for the plain passages and the finer rhythms that ``written`` is sure of."""
     if not len(base) or not len(written.start):
         return written
     start, end = (
@@ -28,9 +28,8 @@ def overlaid(base: Notes, written: Written, grid: BarGrid) -> Written:
     sure = written.confidence > _SURE
     finer = written.start[(written.start % _SIXTEENTH > 0) & sure] // TICKS
     on_sixteenths = (written.start % _SIXTEENTH == 0) & (written.end % _SIXTEENTH == 0)
-    kept = np.append(written.plain & sure & on_sixteenths, False)[above] | np.isin(
-        tick // TICKS, finer
-    )
+    plain = written.plain & among_plain(written.plain) & sure & on_sixteenths
+    kept = np.append(plain, False)[above] | np.isin(tick // TICKS, finer)
     # A note that reaches into a beat that is kept is kept whole.
     kept |= np.isin(above, above[kept & (above >= 0)]) & on_sixteenths[above]
     # So is the silence just before it, in which the network may let the note start early.
@@ -41,9 +40,11 @@ def overlaid(base: Notes, written: Written, grid: BarGrid) -> Written:
     # What is left of a note on the pitch of the one before is that note's tail.
     tail = (tick[edge] > both.start[index]) & (both.midi[index] == both.midi[np.roll(index, 1)])
     edge = edge[~(tail & (index >= 0) & (np.roll(index, 1) >= 0) & (edge > 0))]
-    sounds = note[edge] >= 0
-    ends = np.append(tick[edge[1:]], tick[-1] + 1)
-    return Written(tick[edge][sounds], ends[sounds], *(x[note[edge][sounds]] for x in both[2:]))
+    ends = np.append(tick[edge[1:]], tick[-1] + 1)[note[edge] >= 0]
+    edge = edge[note[edge] >= 0]
+    # A sixteenth's gap is a consonant or a breath, not a rest.
+    ends[:-1] = np.where(tick[edge[1:]] - ends[:-1] <= _SIXTEENTH, tick[edge[1:]], ends[:-1])
+    return Written(tick[edge], ends, *(x[note[edge]] for x in both[2:]))
 
 
 def _note_at(notes: Written, tick: np.ndarray) -> np.ndarray:

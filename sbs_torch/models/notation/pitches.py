@@ -12,7 +12,6 @@ _MANNERS = ((0.12, 0, 0.3), (0.22, 0, 0.5), (0.33, 0, 0.5), (0.22, 0.07, 0.01), 
 """In semitones, the scatter of notes and the drift from one to the next; and the prior."""
 _USUAL_TUNING = -0.1  # singers are flat more often than sharp, which settles a halfway case
 _KEY_CHANGE = -9.0
-_PRIOR_WEIGHT = 0.8
 _PASSAGE = 1000  # notes
 
 
@@ -59,14 +58,12 @@ def _passage(prior: MusicPrior, scores: Tensor, midi: Tensor, habit: Tensor | No
         line = line + habit[index[:, None]]
     leap = anywhere[:, 1:, :, None] - 4
     line = torch.where(interval[:, None].abs() > WIDEST_INTERVAL, leap, line.logaddexp(leap))
-    moves = (_PRIOR_WEIGHT * anywhere[:, 1:, None, None] + _KEY_CHANGE).repeat(
-        1, 1, 12, options, 1, 1
-    )
-    moves.diagonal(dim1=2, dim2=4).copy_(_PRIOR_WEIGHT * line.permute(0, 1, 3, 4, 2))
+    moves = (anywhere[:, 1:, None, None] + _KEY_CHANGE).repeat(1, 1, 12, options, 1, 1)
+    moves.diagonal(dim1=2, dim2=4).copy_(line.permute(0, 1, 3, 4, 2))
     chain = HMM(
         scores.repeat(MODES, 1, 12),
         moves.view(MODES, count - 1, 12 * options, 12 * options),
-        _PRIOR_WEIGHT * anywhere[:, 0].flatten(1),
+        anywhere[:, 0].flatten(1),
     )
     by_mode = chain.marginals().view(MODES, count, 12, options).sum(2)
     return (chain.log_partition().softmax(0)[:, None, None] * by_mode).sum(0)

@@ -18,16 +18,15 @@ from sbs_torch.ops import HMM
 
 _PASSAGE = 160  # onsets that share a style
 _MANNERS = np.array(
-    [[0.022, 4, 0.3, 0.55], [0.045, 4, 0.6, 0.3], [0.08, 4, 0.6, 0.1], [0.014, 40, 0.3, 0.05]]
+    [[0.026, 6, 0.5, 0.55], [0.045, 4, 0.6, 0.3], [0.08, 4, 0.6, 0.1], [0.014, 40, 0.3, 0.05]]
 )
 """Strict, loose, free and exact singing: the scatter of onsets in seconds, its Student-t degrees of
 freedom, the share of a note's lag that the next one keeps, and the prior."""
 _MEMORY = 2.0  # seconds in which a lag is forgotten
 _USUAL_LAG = -0.01
 _SUREST = 0.995
-_TRUST = 0.75
-_NOTE_BONUS = 0.0
-_PRIOR_WEIGHT = 1.0
+_TRUST = 1.3
+_NOTE_BONUS = -1.5
 _PLAIN_ODDS = 12.0
 _CROWDED = -30.0
 
@@ -107,7 +106,6 @@ def _passage(
     step = slot[:, None, None] - slot[before][..., None]
     values = prior.steps(compound, role[before][..., None], slot[before][..., None], step)
     apart = onsets.time[:, None] - onsets.time[before]
-    values = _PRIOR_WEIGHT * values
     values = values.masked_fill(
         torch.tensor(~_writable(slot[before][..., None], step, compound)), -torch.inf
     )

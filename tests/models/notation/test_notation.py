@@ -228,7 +228,7 @@ def test_sure_notes_and_triplets_overrule_the_grid_network_and_doubtful_ones_do_
     midi = np.array([60, 65, 62, 64, 67])
     base = Notes(edges[:-1], edges[1:], midi.astype(float), midi, np.ones(5))
     ticks, midi = np.array([0, 24, 48, 56, 64, 72, 96]), np.array([61, 64, 62, 63, 64, 69])
-    sure, plain = np.array([0.5, 1, 1, 1, 1, 1]), np.array([1, 1, 0, 0, 0, 0], bool)
+    sure, plain = np.array([0.5, 1, 1, 1, 1, 1]), np.array([1, 1, 1, 1, 1, 0], bool)
     both = overlaid(base, Written(ticks[:-1], ticks[1:], midi * 1.0, midi, sure, plain), grid)
     assert both.midi.tolist() == [60, 64, 62, 63, 64, 67]
     assert (both.start.tolist(), both.end.tolist()) == (ticks[:-1].tolist(), ticks[1:].tolist())
