@@ -88,9 +88,8 @@ def centred(scores: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     rounding. Its sum [B] is returned too.
     """
     top = scores.detach().amax(2)
-    huge = (top.abs() > _ORDINARY) & top.isfinite() & (weight > 0)
-    dtype = wide(scores.device)
-    if surely_none(huge):
+    huge, dtype = top.abs() > _ORDINARY, wide(scores.device)
+    if surely_none(huge) or surely_none(huge := huge & top.isfinite() & (weight > 0)):
         return scores, top.new_zeros(len(top), dtype=dtype)
     top = top.where(huge, 0)
     return scores - top[..., None], (top.to(dtype) * weight).sum(1)

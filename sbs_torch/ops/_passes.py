@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbs_torch.ops._lattices import VANISHING, swamped, with_potentials
+from sbs_torch.ops._lattices import SWAMPED, VANISHING, swamped, with_potentials
 from sbs_torch.ops._operators import Maybe
 
 _GROUP_BYTES_CPU, _GROUP_BYTES_GPU = 2**24, 2**27
@@ -20,14 +20,18 @@ _GROUP_BYTES_CPU, _GROUP_BYTES_GPU = 2**24, 2**27
 def forward(passes: Any, lattice: Any, best: bool) -> tuple[Tensor, Tensor]:
     lattice.check()
     total, messages = passes.forward(_items(lattice, slice(None)), best)
-    return total.masked_fill(total == torch.inf, torch.nan), messages
+    if not _ordinary(total):
+        total = total.masked_fill(total == torch.inf, torch.nan)
+    return total, messages
 
 
 def trace(
     passes: Any, lattice: Any, total: Tensor, messages: Tensor, noise: Tensor | None
 ) -> Tensor:
-    found = total.isfinite() & ~unusable(total)
     steps = passes.trace(_items(lattice, slice(None)), messages, noise)
+    if _ordinary(total):
+        return steps
+    found = total.isfinite() & ~unusable(total)
     return torch.where(found[:, None, None, None], steps, -1)
 
 
@@ -73,6 +77,11 @@ def curvature(
     return _counted(lattice, total, weight, run)
 
 
+def _ordinary(total: Tensor) -> bool:
+    """Whether every item surely has a posterior. It spares short calls a dozen small operations."""
+    return total.device.type == "cpu" and all(abs(value) <= SWAMPED for value in total.tolist())
+
+
 def unusable(total: Tensor) -> Tensor:
     """[B]: the items that have no posterior. Huge scores raise, where asking costs no wait."""
     lost = swamped(total)
@@ -100,7 +109,10 @@ def _direction(lattice: Any, changes: Maybe) -> Any:
 
 
 def _items(lattice: Any, group: slice) -> Any:
-    whole = lattice._replace(transition=lattice.transition.expand(len(lattice.lengths), -1, -1, -1))
+    table, batch = lattice.transition, lattice.lengths.shape[0]
+    whole = lattice
+    if table.shape[0] != batch:
+        whole = lattice._replace(transition=table.expand(batch, -1, -1, -1))
     if group == slice(None):
         return whole
     return type(lattice)(*(x[group] if isinstance(x, Tensor) else x for x in whole))
@@ -120,12 +132,11 @@ def _groups(lattice: Any) -> Iterator[slice]:
 def _counted(
     lattice: Any, total: Tensor, weight: Tensor | None, run: Callable[[slice], list[Tensor]]
 ) -> tuple[Tensor, ...]:
-    lost = unusable(total)
-    if total.device.type != "cpu" or lost.any():
-        weight = torch.where(lost, torch.nan, 1.0 if weight is None else weight)
+    if not _ordinary(total):
+        weight = torch.where(unusable(total), torch.nan, 1.0 if weight is None else weight)
     place = lattice._fields.index("transition")
     shared = len(lattice.transition) != len(total)
-    moves = lattice.transition.new_zeros(lattice.transition.shape if shared else ())
+    moves: Any = lattice.transition.new_zeros(lattice.transition.shape) if shared else None
     parts = []
     for group in _groups(lattice):
         counts = run(group)

@@ -8,10 +8,11 @@ from sbs_torch.ops._lattices import wide
 
 def pick(table: Tensor, *indices: Tensor) -> Tensor:
     """``table[b, *indices]``, or ``-inf`` where an index is outside it. It may be [1, ...]."""
-    flat, inside = indices[0], (indices[0] >= 0) & (indices[0] < table.shape[1])
+    flat = indices[0].clamp(0, table.shape[1] - 1)
+    inside = flat == indices[0]
     for index, size in zip(indices[1:], table.shape[2:], strict=True):
-        flat, inside = flat * size + index, inside & (index >= 0) & (index < size)
-    flat = flat.where(inside, 0)
+        near = index.clamp(0, size - 1)
+        flat, inside = near.add(flat, alpha=size), inside & (near == index)
     rows = flat.flatten()[None] if len(table) == 1 else flat.flatten(1)
     return table.flatten(1).gather(1, rows).view_as(flat).where(inside, -torch.inf)
 

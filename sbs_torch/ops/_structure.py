@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sbs_torch.ops import backends
-from sbs_torch.ops._lattices import VANISHING, swamped, with_potentials, within
+from sbs_torch.ops._lattices import SWAMPED, VANISHING, swamped, with_potentials, within
 from sbs_torch.ops._library import Operators, Solved
 from sbs_torch.ops._scoring import one_hot
 from sbs_torch.ops._tracing import refuse, surely_none, uniform, wants_gradient
@@ -198,7 +198,7 @@ class Structure(Generic[PathT, MarginalsT]):
                 if name == "boundaries":
                     differ = differ & within(ours.lengths + 1, p.shape[1])
                 message = f"both must be over the same paths, but item {{item}} differs in {name}"
-                lengths = lengths + refuse(differ, p, message).reshape(len(p), -1).sum(1)
+                lengths = lengths + refuse(differ, p, message)[..., None].flatten(1).sum(1)
         p, q = torch.broadcast_tensors(ours.transition, theirs.transition)
         return ours._replace(transition=p, lengths=lengths), theirs._replace(transition=q)
 
@@ -226,7 +226,7 @@ class Structure(Generic[PathT, MarginalsT]):
 
     def _scored(self, path: tuple[Tensor, ...], total: Tensor, *, several: bool) -> PathT:
         total = total[:, None]
-        found = total.isfinite() & ~swamped(total)
+        found = total.abs() <= SWAMPED
         score = self._narrow(self._score(*path).where(found, total) + self._offset[:, None])
         return self._as_path(*(x if several else x[:, 0] for x in (*path, score)))
 

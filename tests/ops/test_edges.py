@@ -132,3 +132,22 @@ def test_importing_the_kernels_loads_nothing_else():
     heavy = ["lightning", "hydra", "soundfile", "music21", "mido", "matplotlib", "torch._dynamo"]
     code = f"import sys, sbs_torch.ops; print([m for m in {heavy} if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("kind", ["varying", "semi_segment_varying", "beat"])
+@pytest.mark.parametrize("backend", ["reference", "cpu"])
+@pytest.mark.parametrize(("batch", "steps"), [(0, 3), (2, 1)])
+def test_every_method_takes_no_items_or_one_step_in_inference_mode(kind, backend, batch, steps):
+    case = make_case(kind, 0, steps=steps)
+
+    def cut(values):
+        return {name: x[:batch] if torch.is_tensor(x) else x for name, x in values.items()}
+
+    with torch.inference_mode():
+        chain = Case(kind, cut(case.scores), case.lengths[:batch], cut(case.layout)).build(backend)
+        assert chain.log_prob(chain.sample(3)).shape == (batch, 3)
+        assert chain.entropy().shape == (batch,)
+        assert_close(chain.kl_divergence(chain), torch.zeros(batch).double())
+        assert chain.pairwise_marginals().shape == (batch, steps - 1, 2, 2)
+        if kind != "beat":
+            assert chain.filter().states.shape == (batch, steps, 2)

@@ -31,7 +31,8 @@ class _Cells:
         self.sizes = only(
             within(lattice.lengths, lattice.cell.shape[1]), lattice.boundaries.diff(), 0
         )
-        self.offsets = torch.arange(int(self.sizes.max()) + width - 1, device=device)
+        longest = int(self.sizes.max()) if len(self.sizes) else 0
+        self.offsets = torch.arange(longest + width - 1, device=device)
         self.shifts = torch.arange(width, device=device)
         self.item = torch.arange(len(self.sizes), device=device)[:, None]
 
