@@ -4,5 +4,5 @@ defaults:
   - override /model: singers
 
 trainer:
-  max_epochs: 8
+  max_epochs: 20  # at most: the run ends at model.r_hat
   log_every_n_steps: 1

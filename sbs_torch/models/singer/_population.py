@@ -81,8 +81,8 @@ def carry_logits(
     """Move the population's logits and the [takes, 24] logits of all takes together.
 
     Of a rare move, a take's logit says little but what the population told it. Drawn in turn, each
-    would hold the other back. So they are shifted as one, then spread about the mean as one, and
-    then given a new common level, which no count depends on.
+    would hold the other back. So they are shifted as one, then spread as one, and then
+    given a new common level, which no count depends on.
     """
     mean, between, within = (part.clone() for part in population)
     centre, usual = guess.mean[MOVES], guess.within[MOVES]
@@ -96,19 +96,26 @@ def carry_logits(
 
     by = _step(shifted, weak, 2.4 * (counts.sum(0) + 3 * weak).rsqrt(), generator)
     mean[MOVES] += by
-    off = logits + by - mean[MOVES]
+    logits = logits + by
+    # The takes that use a move pin their logits. The others' may sink as the spread grows.
+    used = counts.sum(0)
+    pivot = torch.where(used > 0, (counts * logits).sum(0) / used.clamp(min=1), mean[MOVES])
 
     def spread(by: Tensor) -> Tensor:
-        prior = 2 * by + (usual / (within[MOVES] * by.exp())).square()
-        return likelihood(mean[MOVES] + by.exp() * off) - WITHIN_PRIOR_SHAPE * prior
+        middle = pivot.lerp(mean[MOVES], by.exp())
+        prior = WITHIN_PRIOR_SHAPE * (2 * by + (usual / (within[MOVES] * by.exp())).square())
+        prior = prior + weak * (middle - centre).square() / 2
+        return likelihood(pivot.lerp(logits, by.exp())) - prior
 
-    factor = _step(spread, weak, 2.4 * (counts.sum(0) / 2 + 6).rsqrt(), generator).exp()
+    factor = _step(spread, weak, 2.4 * ((used - counts.amax(0)) / 2 + 6).rsqrt(), generator).exp()
+    mean[MOVES], logits = (pivot.lerp(x, factor) for x in (mean[MOVES], logits))
     between[MOVES] *= factor
     within[MOVES] *= factor
 
     level = ((centre - mean[MOVES]) * weak).sum() / weak.sum()
-    mean[MOVES] += level + _random.normal(level, generator) / weak.sum().sqrt()
-    return Population(mean, between, within), mean[MOVES] + factor * off
+    level = level + _random.normal(level, generator) / weak.sum().sqrt()
+    mean[MOVES] += level
+    return Population(mean, between, within), logits + level
 
 
 def _step(
