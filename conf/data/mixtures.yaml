@@ -2,7 +2,7 @@ _target_: sbs_torch.train.melody.data.Mixtures
 root: ???
 cache: runs/cache
 # The share of examples from each folder of root, if it is there. 0 holds one out of training.
-corpora: {karaoke: 18, voices: 14, bands: 17, solo: 17, lyrics: 12}
+corpora: {karaoke: 25, voices: 21, bands: 17, solo: 18, lyrics: 12}
 # The shares of what is made on the spot. Contours are those of pop/, sung by the synthesiser.
 made: {contours: 4, synthetic: 4, tones: 6, instrument: 2, speech: 4, silence: 4}
 teachers: [free_time, melody]  # bundled models or files, to label the notes that nobody has

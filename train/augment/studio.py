@@ -26,6 +26,14 @@ def compressed(samples: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return samples * _smoothly((1 + power / knee) ** -rng.uniform(0.15, 0.42))
 
 
+def overdriven(samples: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Through a guitar amplifier and its loudspeaker."""
+    clipped = np.tanh(samples * np.float32(rng.uniform(1, 10) / loudness(samples)))
+    hz = _frequencies(len(samples))
+    speaker = colouring(rng, hz, 4) / (1 + (hz / np.float32(rng.uniform(2500, 6000))) ** 4)
+    return fft.irfft(fft.rfft(clipped) * speaker, len(samples))
+
+
 def with_dynamics(samples: np.ndarray, notes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Some stretches between two onsets are much softer."""
     decibels = np.zeros(len(samples) // HOP_SAMPLES)

@@ -1,6 +1,8 @@
 """The folders that the melody network learns from, as stems with labels."""
 
+import hashlib
 import os
+import warnings
 from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -60,6 +62,19 @@ class Corpora:
         if split == "train" and not labelled:  # there is nothing to test on
             names = sorted(names + hands.test)
         return [files[name] for name in names]
+
+    def distinct(self, files: Sequence[Path]) -> list[Path]:
+        """Without those that sound the same as an earlier one, whatever their bytes."""
+        first: dict[bytes, Path] = {}
+        for file in files:
+            first.setdefault(hashlib.sha256(self.audio(file)["samples"].numpy()).digest(), file)
+        if len(first) < len(files):
+            warnings.warn(
+                f"{files[0].parent}: only {len(first)} of {len(files)} recordings differ in sound; "
+                "the copies are left out, and the folder's share shrinks with them",
+                stacklevel=2,
+            )
+        return list(first.values())
 
     def audio(self, path: Path) -> Example:
         return cached(self._cache, [path], "decoded", partial(decoded, path))

@@ -80,15 +80,15 @@ class Mixtures(PieceData):
 
     def load(self) -> None:
         corpora = Corpora(self._root, self.cache, self._teachers)
-        tracks = {
-            name: [
-                Track(corpora.voice(file), corpora.backing(file), _is_narrow(file))
-                for file in corpora.files(name, "train")
-            ]
-            for name, share in self._shares.items()
-            if share > 0
-        }
-        tracks = {name: found for name, found in tracks.items() if found}
+        tracks, shares = {}, {}
+        for name, share in self._shares.items():
+            if files := corpora.files(name, "train") if share > 0 else []:
+                distinct = corpora.distinct(files)
+                tracks[name] = [
+                    Track(corpora.voice(file), corpora.backing(file), _is_narrow(file))
+                    for file in distinct
+                ]
+                shares[name] = share * len(distinct) / len(files)
         if not tracks:
             folders = ", ".join(f"{name}/" for name in self._shares)
             raise InputError(f"{self._root}: has no recordings in any of {folders} (data.root)")
@@ -98,7 +98,7 @@ class Mixtures(PieceData):
             for program in _PROGRAMS
             for build in [partial(instrument_bank, font, program, 36, 90)]
         ]
-        shares = {name: self._shares[name] for name in tracks} | self._made
+        shares |= self._made
         shares["instrument"] = shares.get("instrument", 0) * bool(banks)
         contours = []
         if shares.get("contours") and (self._root / "pop").is_dir():

@@ -113,8 +113,8 @@ class Mixer:
         first = _start(track.voice, FRAMES * speed, rng)
         line = cut(track.voice, first, FRAMES, speed)
         if track.backing is None:
-            return _Drawn(line, weight, 0.45 if track.voice["labelled"] else 0.7, edge)
-        own = excerpt(track.backing, first, FRAMES, speed) if rng.random() < 0.55 else None
+            return _Drawn(line, weight, 0.5 if track.voice["labelled"] else 0.8, edge)
+        own = excerpt(track.backing, first, FRAMES, speed) if rng.random() < 0.45 else None
         return _Drawn(line, weight, 0.92 if track.narrow else 0.8, edge, own)
 
     def _talk(self, rng: np.random.Generator) -> Line:
@@ -135,7 +135,7 @@ class Mixer:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Stereo audio, and the frames in which the band can be heard."""
         backing, edge = drawn.own_backing, drawn.edge
-        if backing is None and (not self._backed or rng.random() < 0.14):
+        if backing is None and (not self._backed or rng.random() < 0.1):
             backing = chords(drawn.line, self._banks, rng)
         elif backing is None:
             backing, reach = self._backing(self._backed, rng)
@@ -145,8 +145,16 @@ class Mixer:
                 backing, reach = backing + other - studio.below(other, reach), np.inf
             edge = min(edge, reach)
         backing = backing / np.float32(studio.loudness(backing))
+        if self._backed and rng.random() < 0.12:  # a denser arrangement
+            other = self._backing(self._backed, rng)[0]
+            backing += other * np.float32(rng.uniform(0.4, 1) / studio.loudness(other))
+        if rng.random() < 0.35:  # guitars or keyboards in the singer's key
+            other = chords(drawn.line, self._banks, rng)
+            other = studio.overdriven(other, rng) if rng.random() < 0.5 else other
+            backing += other * np.float32(rng.uniform(0.4, 1.5) / studio.loudness(other))
         if self._banks and rng.random() < (0.15 if samples.any() else 0.5):
             lead = played(FRAMES, _one(self._banks, rng), rng).samples
+            lead = studio.overdriven(lead, rng) if rng.random() < 0.25 else lead
             backing += lead * np.float32(rng.uniform(0.3, 1.3) / studio.loudness(lead))
         if rng.random() < 0.75 and samples.any():
             step = rng.choice([-5, -4, -3, 3, 4, 7, -12, 12])
@@ -156,12 +164,13 @@ class Mixer:
         else:
             voice = np.stack([samples, 0 * samples])
         band = studio.produced_band(backing, rng)
-        ratio = rng.normal(-0.5, 4) if rng.random() < 0.9 else rng.uniform(6, 22)
+        ratio = rng.normal(-1, 4) if rng.random() < 0.9 else rng.uniform(6, 22)
         band *= np.float32(10 ** (-ratio / 20) / studio.loudness(band[0]))
         audio = voice + band
         heard = band[0].reshape(FRAMES, -1).std(1) > 0.02 * studio.loudness(audio[0])
         if rng.random() < 0.3:
             audio = studio.compressed(audio, rng)
+        edge = min(edge, _NARROW_EDGE) if rng.random() < 0.04 else edge
         if rng.random() < 0.55:
             audio[1] = 0
             if rng.random() < 0.15:
