@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise, product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.signal import find_peaks
 
 from benchmarks.common import Options, print_calibration, print_table
 from sbs_torch._measures import note_scores
-from sbs_torch._values import HOP, SAMPLE_RATE, Notes, hz_to_midi, midi_to_hz
+from sbs_torch._values import HOP, SAMPLE_RATE, InputError, Notes, hz_to_midi, midi_to_hz
 from sbs_torch.features._harmonic_stack import measure_levels
 from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.tables.kinds import read_columns, read_notes, read_pitch_track
@@ -25,6 +26,10 @@ from sbs_torch.train.augment.acoustics import recorded
 from sbs_torch.train.augment.synthetic import as_sung, synthesised
 
 PARTS = ("soprano", "alto", "tenor", "bass")
+_SPEECH = {
+    "asterisk-core-sounds-fr-g722": ("/usr/share/asterisk/sounds/fr_CA_f_June", "*.g722"),
+    "pocketsphinx-testdata": ("/usr/share/pocketsphinx/test/data/librivox", "*.wav"),
+}
 
 
 def free_time_methods(model: str) -> dict[str, Callable[[np.ndarray], Notes]]:
@@ -176,4 +181,19 @@ def legato(options: Options) -> None:
     print_table([f"{len(names)} synthesised songs", "COn", "COnP", "COnPOff"], rows)
 
 
-TABLES = solo, lyrics, stems, legato
+def speech(options: Options) -> None:
+    """Notes found in the speech of unheard speakers, from two of Debian's packages."""
+    methods = Transcriber(options.model), tracked_transcriber()
+    rows: dict[str, list] = defaultdict(list)
+    for package, (folder, pattern) in _SPEECH.items():
+        files = sorted(Path(folder).glob(pattern), key=lambda file: -file.stat().st_size)[:10]
+        if not files:
+            raise InputError(f"this table needs Debian's package {package}")
+        for file in files:
+            results = [method(file) for method in methods]
+            seconds = results[0].track.time[-1]
+            rows[f"`{package}`"].append([len(result.notes) / seconds for result in results])
+    print_table(["Notes a second", "Default", "YIN and the free-time network"], rows)
+
+
+TABLES = solo, lyrics, stems, legato, speech

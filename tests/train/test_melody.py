@@ -14,6 +14,7 @@ from sbs_torch.features import Yin
 from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.train.augment.lines import cut, resung
 from sbs_torch.train.augment.tunes import made_up
+from sbs_torch.train.melody.corpora import Corpora
 from sbs_torch.train.muon import Muon
 
 PLAIN = ["data.speech=[]", "data.sound_fonts=[]", "trainer.enable_progress_bar=false"]
@@ -81,3 +82,11 @@ def test_what_is_missing_is_named(sbs, tmp_path):
     command = "train", "experiment=melody", "data.root=empty", *PLAIN
     assert "empty: has no recordings in any of karaoke/" in sbs(*command).err
     assert "absent.sf2: no such sound font" in sbs(*command, "data.sound_fonts=[absent.sf2]").err
+
+
+def test_recordings_that_sound_alike_count_once(tmp_path):
+    files = [tmp_path / name for name in ("a.wav", "b.flac", "c.wav")]
+    for file, tune in zip(files, ([60], [60], [62]), strict=True):
+        soundfile.write(file, (voice(tune) * 2**15).astype(np.int16), RATE)
+    with pytest.warns(UserWarning, match="only 2 of 3 recordings differ"):
+        assert Corpora(tmp_path, tmp_path / "cache", ["free_time"]).distinct(files) == files[::2]

@@ -12,6 +12,7 @@ from sbs_torch.features._beats import estimated_beats, note_onset_strength
 from sbs_torch.models.beat_segmental import BayesModel, GridNetwork, PaperModel, Songs
 from sbs_torch.models.beat_segmental._melody import melody_notes, with_repeats
 from sbs_torch.models.intended._default import intended_notes
+from sbs_torch.models.intended._steady import held_to_tuning
 from sbs_torch.models.notation.given import in_meter
 from sbs_torch.models.notation.prior import MusicPrior
 from sbs_torch.models.singer import Profile
@@ -37,6 +38,7 @@ def in_free_time(
     midi, _ = intended_notes(
         notes.pitch, notes.onset, notes.offset, habits, prior=prior, device=device
     )
+    midi = held_to_tuning(midi, notes.pitch, notes.offset - notes.onset, heard.mixture is not None)
     return Written(replace(notes, midi=midi), None)
 
 
