@@ -30,11 +30,15 @@ class Accompaniment(NamedTuple):
         return frames[np.arange(len(beats)), values.argmax(1)] * HOP, values.max(1).clip(0, 1)
 
     def fit(self, beats: np.ndarray, compound: bool) -> float:
-        """How much stronger the beats are than their parts, and those parts than the other kind."""
+        """Whether the beats meet the onsets at all, are stronger than their parts, and divide so.
+
+        Even eighths fit a dotted beat too, so that must stand out by more.
+        """
         places = beats[:-1, None] + np.diff(beats)[:, None] * np.array([0, 1 / 2, 1 / 3, 2 / 3])
         on, half, *thirds = (_around(self.strength, time)[1].max(1).mean() for time in places.T)
-        third = max(thirds)
-        return float(on - max(half, third) / 2 + (third - half) / 4 * (1 if compound else -1))
+        own, other = (max(thirds), half) if compound else (half, max(thirds))
+        meets = 0.7 * np.tanh(4 * (on - min(own, other)))
+        return float(meets + on - max(own, other) * (0.75 if compound else 0.5) + (own - other) / 4)
 
     def accents(self, beats: np.ndarray) -> np.ndarray:
         """How like a bar's first each beat is, by change of harmony and by bass, as a z-score."""

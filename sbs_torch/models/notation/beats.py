@@ -24,7 +24,7 @@ _MOST_NOTES = 60  # that count against the priors; a longer song repeats itself
 _LIKELY = 0.3
 _FINALISTS = 11
 _PHASES = 12
-_BAND_WORTH = 15.0  # of an accompaniment with a clear onset on every beat, and none between
+_VOICE_SHARE, _BAND_WORTH = 0.5, 15.0  # a singer takes liberties with the beat that a band keeps
 _SHORTEST_BEAT = 0.1
 _FROM_A_BAR_LINE = 0.5  # the share of takes at a click's tempo whose file starts with a count-in
 _AHEAD, _START_SCATTER = 0.015, 0.03  # seconds, of the sung beat against that bar line
@@ -118,11 +118,11 @@ class _Search:
         """Before the bars are known."""
         time, compound = reading.pulse
         merit = _RHYTHM_WEIGHT * reading.fit * min(1, _MOST_NOTES / len(self._onsets.time))
+        if self._band is not None:
+            merit = _VOICE_SHARE * merit + _BAND_WORTH * self._band.fit(time, compound)
         bpm = 60 / np.median(np.diff(time))
         merit -= (np.log(bpm / _USUAL_BPM[compound]) / _TEMPO_SPREAD) ** 2 / 2
         merit += _STEADY_ODDS * reading.steady + _COMPOUND_ODDS * compound
-        if self._band is not None:
-            merit += _BAND_WORTH * self._band.fit(time, compound)
         return float(merit)
 
     def bars(self, reading: _Reading) -> Barring:
