@@ -18,11 +18,15 @@ def frame_count(samples: int) -> int:
     return samples // HOP_SAMPLES + 1
 
 
+def block_frames(waveform: Tensor) -> int:
+    """How many frames of each item of ``waveform`` [B, ...] to analyse at once."""
+    budget = _BLOCK_FRAMES_CPU if waveform.device.type == "cpu" else _BLOCK_FRAMES_GPU
+    return max(16, budget // len(waveform))
+
+
 def frame_blocks(waveform: Tensor) -> Iterator[slice]:
     """Runs of frames that cover ``waveform`` [B,N], each small enough to analyse at once."""
-    budget = _BLOCK_FRAMES_CPU if waveform.device.type == "cpu" else _BLOCK_FRAMES_GPU
-    step = max(16, budget // len(waveform))
-    total = frame_count(waveform.shape[1])
+    step, total = block_frames(waveform), frame_count(waveform.shape[1])
     for first in range(0, total, step):
         yield slice(first, min(first + step, total))
 

@@ -8,7 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbs_torch._values import SAMPLE_RATE
-from sbs_torch.features._framing import HOP_SAMPLES, frame_power, running_max, samples_under
+from sbs_torch.features._framing import (
+    HOP_SAMPLES,
+    block_frames,
+    frame_power,
+    running_max,
+    samples_under,
+)
 
 STRIDE = 2
 """The stack has every second frame of the 10 ms clock."""
@@ -69,8 +75,12 @@ def harmonic_stack(
         window = torch.hann_window(size, device=audio.device)
         frames = samples_under(audio[:, channel], lengths, block, size)
         frames = frames.unfold(1, size, STRIDE * HOP_SAMPLES)
-        bins = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, _FFT)
-        energy = (bins.real.square() + bins.imag.square()) @ filters * (2 / size) ** 2
+        parts = []
+        for part in frames.split(block_frames(audio) // 4, 1):
+            bins = torch.fft.rfft((part - part.mean(-1, keepdim=True)) * window, _FFT)
+            power = bins.real.square() + bins.imag.square()
+            parts.append(torch.cat([power[..., rows] @ band for rows, band in filters], 2))
+        energy = torch.cat(parts, 1) * (2 / size) ** 2
         return (10 * (energy + 1e-20).log10() - reference + _RANGE_DB).clamp(min=0)
 
     def whitened(level: Tensor) -> Tensor:
@@ -82,7 +92,9 @@ def harmonic_stack(
         side = spectrum(1, _SHORT)
         width = (side - short + 30).clamp(0, 40).minimum(side) / 12
     spectra = torch.cat([whitened(short), whitened(spectrum(0, _FFT)), width], 2)
-    stack = pad(spectra, (0, 1), value=-1).index_select(2, _places(audio.device))
+    stack = pad(spectra, (0, 1), value=-1).gather(
+        2, _places(audio.device).expand(*spectra.shape[:2], -1)
+    )
     loudness = (levels.power - levels.loudest)[:, block][:, ::STRIDE, None].clamp(min=-70)
     outline = torch.cat([short.unflatten(2, (_NOTES, THIRDS)).mean(3) - 35, loudness + 15], 2) / 20
     return stack.unflatten(2, (SEMITONES, STACK_CHANNELS)), outline
@@ -105,10 +117,15 @@ def _places(device: torch.device) -> Tensor:
     return torch.where(inside, place + kind * bins, len(_MULTIPLES) * bins).flatten()
 
 
-def _filters(device: torch.device) -> Tensor:
-    """[FFT bins, thirds of a semitone] triangles, none narrower than the FFT's own bins."""
+def _filters(device: torch.device) -> list[tuple[slice, Tensor]]:
+    """Triangles a third of a semitone apart, none narrower than the FFT's own bins.
+
+    Most of them read only the lowest bins, so they come in two tables, each with the bins it reads.
+    """
     pitch = _FIRST + (torch.arange(_NOTES * THIRDS, device=device) - 1) / THIRDS
     centre = 440 * 2 ** ((pitch - 69) / 12)
     width = (centre * (2 ** (1 / 12 / THIRDS) - 1)).clamp(min=SAMPLE_RATE / _FFT)
     hz = torch.fft.rfftfreq(_FFT, 1 / SAMPLE_RATE, device=device)
-    return (1 - (hz[:, None] - centre).abs() / width).clamp(min=0)
+    table = (1 - (hz[:, None] - centre).abs() / width).clamp(min=0)
+    low, high, split = slice(220), slice(200, None), 72 * THIRDS  # at 1.6 kHz, or bin 209
+    return [(low, table[low, :split]), (high, table[high, split:])]

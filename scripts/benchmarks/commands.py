@@ -25,7 +25,9 @@ from sbs_torch.pipelines.evaluate import evaluate
 _PEER = """
 import csv, math, pathlib, sys
 {setup}
-for path in sorted(pathlib.Path(sys.argv[1]).glob("*.flac")):
+for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
+    if path.suffix == ".csv":
+        continue
     with open(f"{{sys.argv[2]}}/{{path.stem}}.notes.csv", "w") as file:
         csv.writer(file).writerows([("onset", "offset", "pitch"), *{notes}])
 """
@@ -103,6 +105,14 @@ def corpus(options: Options) -> None:
         print(f"| {label} | {theirs:.1f} | {theirs / ours:.1f}× | {score:.2f} |", flush=True)
 
 
+def songs(options: Options) -> None:
+    """A folder of released songs, against SwiftF0 on the same files."""
+    source, folder = options.folder("songs"), fresh_folder(options)
+    ours = transcribe(source, folder / "ours", options.device)[0]
+    theirs = process("-c", PEERS["swift-f0"], source, folder)[0]
+    print(f"\nAll of `songs/`: {ours:.1f} s against SwiftF0's {theirs:.1f} s, {theirs / ours:.2f}×")
+
+
 def hour(options: Options) -> None:
     """One take 120 times over, in 44.1 kHz stereo. The last copy must be timed like the first."""
     device, folder = options.device, fresh_folder(options)
@@ -138,4 +148,4 @@ def gibbs(options: Options) -> None:
         print(f"| `{label}` | {seconds:.1f} | {length / seconds:.0f} |", flush=True)
 
 
-TABLES = clip, corpus, hour, gibbs
+TABLES = clip, corpus, songs, hour, gibbs

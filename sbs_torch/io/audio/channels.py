@@ -19,7 +19,7 @@ class ChannelMixer:
         """Take [N, channels] samples into account."""
         if self.channels > 1:
             wide = block.astype(np.float64)
-            self._sums += wide.sum(0)
+            self._sums += np.ones(len(wide)) @ wide  # far faster than a sum down so few columns
             self._products += wide.T @ wide
         self._frames += len(block)
 

@@ -18,7 +18,7 @@ from sbs_torch.io.audio.timeline import on_the_clock
 from sbs_torch.io.files import MAX_DURATION, atomic_path, is_table, require_file
 
 _MAX_SAMPLES = 2**30  # over all channels: 4 GB of float32
-_KEPT_SAMPLES = 2**24
+_KEPT_SAMPLES = 2**25  # a song of six minutes in stereo, which is then decoded only once
 _BLOCK = 2**18  # frames
 _FAINTEST, _MOST_GAIN = 0.003, 1000.0  # a peak of -50 dB, below which the models hear silence
 _UNKNOWN_FRAMES = 2**62  # libsndfile's count for a stream that states no length is above this
@@ -233,7 +233,8 @@ def _read_ffmpeg(path: Path) -> Blocks:
             _check_size(path, round(stated * rate), 1, rate)
             frames, leaps = 0, container.format.name in _RESTARTING
             packets = _packets(container.decode(stream), rate, _origin(container))
-            for block in on_the_clock(packets, rate, _LONGEST_DROPOUT if leaps else math.inf):
+            timed = on_the_clock(packets, rate, _LONGEST_DROPOUT if leaps else math.inf)
+            for block in _gathered(timed):
                 frames += len(block)
                 yield block, rate
     except InputError:
@@ -243,6 +244,18 @@ def _read_ffmpeg(path: Path) -> Blocks:
     _check_complete(path, frames / rate, stated)
     if not frames:
         yield np.zeros((0, 1), np.float32), rate
+
+
+def _gathered(packets: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Joined into blocks, since each block costs every later step some overhead."""
+    waiting, frames = [], 0
+    for packet in packets:
+        waiting.append(packet)
+        if (frames := frames + len(packet)) >= _BLOCK // 4:
+            yield np.concatenate(waiting)
+            waiting, frames = [], 0
+    if waiting:
+        yield np.concatenate(waiting)
 
 
 def _origin(container: Any) -> float:
@@ -267,9 +280,11 @@ def _packets(
         if kind != earlier:
             # Packed, since PyAV can crash on the planes of eight channels.
             resampler, fold = av.AudioResampler(format="flt", rate=rate), _fold_for(frame.layout)
+            width = len(frame.layout.channels)
         time = None if frame.time is None else frame.time - origin
         for block in resampler.resample(frame):
-            samples = block.to_ndarray().reshape(block.samples, -1)
+            samples = np.frombuffer(block.planes[0], np.float32, block.samples * width)
+            samples = samples.reshape(-1, width)
             samples = samples if fold is None else samples @ fold
             if samples.shape[1] != (channels := channels or samples.shape[1]):
                 samples = samples.mean(1, keepdims=True).repeat(channels, 1)

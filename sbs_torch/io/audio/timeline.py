@@ -30,8 +30,10 @@ def on_the_clock(
             heard += len(samples)
         while len(waiting) > (0 if packet is None else _AHEAD):
             own, samples = waiting[0]
-            # Packets after the clock was set back say nothing of this one.
-            gap = min(x for x, _ in waiting if x > own - _MOST_OVERLAP) - filled
+            gap = own - filled
+            if abs(gap) >= _LEAST_GAP:
+                # Packets after the clock was set back say nothing of this one.
+                gap = min(x for x, _ in waiting if x > own - _MOST_OVERLAP) - filled
             if not -_MOST_OVERLAP < gap <= longest_gap:
                 filled += gap
             elif gap >= _LEAST_GAP:

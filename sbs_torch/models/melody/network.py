@@ -16,7 +16,7 @@ from sbs_torch.models.melody.salience import EVIDENCE_CHANNELS, REACH, Salience,
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._lattices import within
 
-_BLOCK_CPU, _BLOCK_GPU = 2400, 60_000  # frames over the whole batch
+_BLOCK_CPU, _BLOCK_GPU = 1600, 60_000  # frames over the whole batch
 _BARELY_VOICED = -1.0  # a logit: the scorer is shown a contour even where it is in doubt
 
 

@@ -61,7 +61,7 @@ class SalienceNetwork(nn.Module):
         hidden = hidden + self.register.to(hidden.dtype)
         mask = live[..., None].to(hidden.dtype)
         hidden = _residual(self.early, hidden, mask[..., None])
-        context = self.gather(torch.cat([hidden.max(2).values, outline], 2)).mT
+        context = self.gather(torch.cat([hidden.amax(2), outline], 2)).mT
         for layer in self.context:
             context = context + layer(context.relu() * mask.mT)
         context = context.relu().mT
@@ -81,5 +81,6 @@ class SalienceNetwork(nn.Module):
 def _residual(layers: nn.ModuleList, hidden: Tensor, mask: Tensor) -> Tensor:
     """``hidden`` is [B, t, semitones, channels], the layout in which convolutions are fastest."""
     for layer in layers:
-        hidden = hidden + layer((hidden * mask).relu_().permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        change = layer((hidden * mask).relu_().permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        hidden = change.add_(hidden)
     return hidden
