@@ -97,15 +97,14 @@ def unusable(total: Tensor) -> Tensor:
 
 def _direction(lattice: Any, changes: Maybe) -> Any:
     """A lattice of the changes. Those of forbidden scores, which are often infinite, become 0."""
-    return with_potentials(
-        lattice,
-        [
-            scores.new_zeros(()).expand_as(scores)
-            if change is None
-            else torch.where(scores > VANISHING, change.to(scores.dtype), 0)
-            for scores, change in zip(lattice.potentials(), changes, strict=True)
-        ],
-    )
+
+    def change_of(scores: Tensor, change: Tensor | None) -> Tensor:
+        if change is not None:
+            return torch.where(scores > VANISHING, change.to(scores.dtype), 0)
+        return scores.new_zeros(1, *scores.shape[1:]).expand_as(scores)  # one for all the items
+
+    pairs = zip(lattice.potentials(), changes, strict=True)
+    return with_potentials(lattice, [change_of(*pair) for pair in pairs])
 
 
 def _items(lattice: Any, group: slice) -> Any:
@@ -144,10 +143,16 @@ def _counted(
             for count in counts:
                 count *= weight[group].to(count.dtype).view(-1, *[1] * (count.ndim - 1))
         if shared:
-            moves += counts.pop(place).sum(0)
+            _add_up(counts.pop(place), moves)
         parts.append(counts)
     results = [_joined(part) for part in zip(*parts, strict=True)]
     return (*results[:place], moves, *results[place:]) if shared else tuple(results)
+
+
+def _add_up(tables: Tensor, total: Tensor) -> None:
+    """In place, since a sum for each group leaves the heap full of holes of the table's size."""
+    for table in tables:
+        total += table
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -52,7 +52,7 @@ def decoded(
     threshold: float,
 ) -> Iterator[NoteEvidence]:
     """What the chain holds for each piece of a batch; ``pitch`` and ``emphasis`` are [B, T]."""
-    marginals = chain.marginals()
+    marginals = chain.marginals(differentiable=False)
     states, starts = likeliest_paths(marginals, state_pitch, lengths, threshold)
     present = (~state_pitch.isnan()).sum(1).tolist()
     for item, (length, count) in enumerate(zip(lengths.tolist(), present, strict=True)):
