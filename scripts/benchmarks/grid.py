@@ -15,7 +15,7 @@ from sbs_torch.models.beat_segmental._cells import song_cells
 from sbs_torch.models.beat_segmental._melody import Melody, melody_notes
 from sbs_torch.models.beat_segmental._network import best_melody
 from sbs_torch.pipelines.networks import load_model
-from sbs_torch.train.grid.data import tracker_faults
+from sbs_torch.train.augment.tracking import tracker_faults
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ from sbs_torch.models._contour import smooth_noise
 from sbs_torch.models.beat_segmental._cells import song_cells, song_tuning
 from sbs_torch.models.beat_segmental._melody import REST
 from sbs_torch.models.beat_segmental._songs import Songs, grid_times
+from sbs_torch.train.augment.tracking import tracker_faults
 from sbs_torch.train.batches import PieceData
 from sbs_torch.train.corpus import Corpus, Example, cached, table_beside
 from sbs_torch.train.labels import check_labels
@@ -95,19 +96,6 @@ def _song(path: Path, copy: int, seed: int) -> Example:
     midi, attack = cell_labels(notes, time)
     example = {name: value[0] for name, value in cells._asdict().items()}
     return {**example, "maps": cells.maps[0].half(), "midi": midi, "attack": attack}
-
-
-def tracker_faults(pitch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """``pitch`` [T] with jitter, octave slips, wild runs, gaps, and voicing that hangs on."""
-    pitch = pitch + rng.normal(0, rng.uniform(0.02, 0.12), len(pitch))
-    for first in rng.integers(len(pitch), size=len(pitch) // 90):
-        run = pitch[first : first + 1 + int(rng.exponential(7))]
-        fault = rng.choice(["octave", "wild", "gap", "hang"], p=[0.35, 0.1, 0.4, 0.15])
-        if fault == "hang":
-            run[np.isnan(run)] = pitch[first - 1]
-        else:
-            run += {"octave": rng.choice([-12, 12]), "wild": rng.normal(0, 5), "gap": np.nan}[fault]
-    return pitch
 
 
 def cell_labels(notes: Notes, time: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
