@@ -19,7 +19,7 @@ from sbs_torch.models.beat_segmental import BayesModel, Songs
 from sbs_torch.models.beat_segmental._melody import melody_notes
 from sbs_torch.models.singer import Profile
 from sbs_torch.models.singer._sampler import Sampler
-from sbs_torch.models.singer._takes import GridTake, sung_pitches
+from sbs_torch.models.singer._takes import GridTake
 from sbs_torch.models.singer._traits import SECTIONS
 from sbs_torch.pipelines.adapt import adapt
 from sbs_torch.pipelines.profiles import POPULATION, load_profile, save_profile
@@ -82,10 +82,6 @@ def log_likelihoods(trial: Trial, profiles: list[Profile]) -> dict[str, np.ndarr
             rows[f"… adapting only `{section}`"] = ratio[..., part].sum(2).logsumexp(1).numpy()
         at_mean = [float(take.lattice(profile._mean).log_partition()) for profile in profiles]
         rows[f"{label}, at the profile's mean"] = np.array(at_mean)
-    scored = [(sung_pitches(trial.track, trial.truth), trial.truth.midi)]
-    rows["Sung intervals given the written"] = np.array(
-        [profile.intervals.log_likelihood(scored) for profile in profiles]
-    )
     return rows
 
 
