@@ -1,7 +1,7 @@
 """The published model with what it leaves open, still with no trained weights."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -52,6 +52,7 @@ class BayesModel(GibbsModel):
     shift_prior: Tensor
     tuning_prior: Tensor
     in_key: Tensor
+    proposal_rate: Tensor  # has no effect; programs and state dicts of release 0.1.0 name it
 
     def __init__(self, *, max_shift: int = 3, emission_weight: float = 2.5) -> None:
         super().__init__(max_shift, [[4.0, 2.0], [4.0, 0.2]])
@@ -68,10 +69,7 @@ class BayesModel(GibbsModel):
             [1.0 if degree in _DIATONIC else _OUT_OF_KEY for degree in range(12)]
         )
         self.register_buffer("in_key", torch.stack([degrees.roll(key) for key in range(12)]))
-
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        state.pop(f"{prefix}proposal_rate", None)  # stored by release 0.1.0
-        super()._load_from_state_dict(state, prefix, *rest)
+        self.register_buffer("proposal_rate", torch.tensor([100.0, 10.0]))
 
     def forward(
         self,
