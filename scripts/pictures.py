@@ -26,6 +26,7 @@ from sbs_torch.io.scores.reading import read_score
 from sbs_torch.io.tables.kinds import write_notes, write_table
 from sbs_torch.models._contour import Expression, render_contour
 from sbs_torch.models._voice import sing, sing_notes
+from sbs_torch.ops import SemiMarkov
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "pictures"
 WIDTH = 1100  # pixels
@@ -179,7 +180,41 @@ def training() -> str:
     return "training.png"
 
 
-PICTURES = transcribe, notation, intended, align, choir, choir_paper, follow, singers, training
+def kernels() -> str:
+    """Five states heard through noise: each frame on its own, and then under a chain."""
+    generator = torch.Generator().manual_seed(0)
+    truth = torch.tensor([0, 2, 4, 3, 1, 2, 0, 3]).repeat_interleave(15)
+    emission = 1.5 * (1.5 * torch.eye(5)[truth] + torch.randn(120, 5, generator=generator))
+    duration = -(((torch.arange(1.0, 31) - 15) / 5) ** 2) / 2
+    chain = SemiMarkov(emission[None], duration[:, None].expand(-1, 5), torch.zeros(5, 5))
+    panels = {
+        "each frame on its own": (emission.softmax(1), emission.argmax(1)),
+        "under a semi-Markov chain": (chain.marginals().states[0], chain.viterbi().states[0]),
+    }
+    figure = Figure((11, 3.6), layout="constrained")
+    for axes, title in zip(figure.subplots(2, sharex=True), panels, strict=True):
+        probability, best = panels[title]
+        axes.imshow(probability.T, "Blues", aspect="auto", origin="lower", vmin=0, vmax=1)
+        axes.plot(best, color="tab:orange", drawstyle="steps-mid", linewidth=1.2)
+        axes.set_title(f"{title}: {(best == truth).sum()} of 120 frames right", loc="left")
+        axes.set_ylabel("state")
+    axes.set_xlabel("frame")
+    figure.savefig("kernels.png")
+    return "kernels.png"
+
+
+PICTURES = (
+    kernels,
+    transcribe,
+    notation,
+    intended,
+    align,
+    choir,
+    choir_paper,
+    follow,
+    singers,
+    training,
+)
 
 
 def main() -> None:
