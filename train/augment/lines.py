@@ -71,6 +71,13 @@ def spoken(line: Line, contour: np.ndarray) -> Line:
     return _revoiced(line, np.nan_to_num(middle - 3 + contour - pitch), line.notes[:0])
 
 
+def flattened(line: Line, frames: int, share: float, shift: float) -> Line:
+    """The line fitted into ``frames``, with ``share`` of its rise and fall, ``shift`` higher."""
+    pitch = labels_at(line.pitch, line.known, _stretch(line, frames))[0]
+    middle = np.nanmedian(pitch) if not np.isnan(pitch).all() else 0
+    return _revoiced(line, shift + np.nan_to_num((share - 1) * (pitch - middle)), line.notes[:0])
+
+
 def _stretch(line: Line, frames: int) -> np.ndarray:
     return np.arange(frames) * len(line.pitch) / frames
 

@@ -11,7 +11,7 @@ from sbs_torch.features._framing import HOP_SAMPLES
 from sbs_torch.train.augment import studio
 from sbs_torch.train.augment.acoustics import recorded
 from sbs_torch.train.augment.ensembles import Bank
-from sbs_torch.train.augment.lines import Line, cut, excerpt, resung, spoken, transposed
+from sbs_torch.train.augment.lines import Line, cut, excerpt, flattened, resung, spoken, transposed
 from sbs_torch.train.augment.players import chords, played
 from sbs_torch.train.augment.tunes import made_up, made_up_speech, on_contour, speech_contour
 from sbs_torch.train.corpus import Example
@@ -120,10 +120,14 @@ class Mixer:
     def _talk(self, rng: np.random.Generator) -> Line:
         """Real speech, synthetic speech, or a singer's words with the melody of speech."""
         chance, speed = rng.random(), 2 ** (rng.uniform(-5, 2) / 12)
-        if chance < 0.5 and self._speech:
-            stem = _one(self._speech, rng)
-            return cut(stem, _start(stem, FRAMES * speed, rng), FRAMES, speed)
-        if chance < 0.8:
+        if chance < 0.65 and self._speech:
+            stem, frames = _one(self._speech, rng), round(FRAMES * rng.uniform(0.85, 1.3))
+            if chance < 0.2:
+                return cut(stem, _start(stem, FRAMES * speed, rng), FRAMES, speed)
+            # Most people speak lower and more evenly than those who record prompts.
+            line = cut(stem, _start(stem, frames * speed, rng), frames, speed)
+            return flattened(line, FRAMES, rng.uniform(0.35, 1), rng.uniform(-6, 1))
+        if chance < 0.87:
             return made_up_speech(FRAMES, rng)
         stem = _one(_one(list(self._corpora.values()), rng), rng).voice
         frames = round(FRAMES * rng.uniform(1.2, 2))
