@@ -67,7 +67,8 @@ class Corpora:
         """Without those that sound the same as an earlier one, whatever their bytes."""
         first: dict[bytes, Path] = {}
         for file in files:
-            first.setdefault(hashlib.sha256(self.audio(file)["samples"].numpy()).digest(), file)
+            sound = self.audio(file)["samples"].numpy().tobytes()
+            first.setdefault(hashlib.sha256(sound).digest(), file)
         if len(first) < len(files):
             warnings.warn(
                 f"{files[0].parent}: only {len(first)} of {len(files)} recordings differ in sound; "

@@ -283,8 +283,8 @@ def _packets(
             width = len(frame.layout.channels)
         time = None if frame.time is None else frame.time - origin
         for block in resampler.resample(frame):
-            samples = np.frombuffer(block.planes[0], np.float32, block.samples * width)
-            samples = samples.reshape(-1, width)
+            plane: Any = block.planes[0]  # read in place, which is quicker than ``to_ndarray``
+            samples = np.frombuffer(plane, np.float32, block.samples * width).reshape(-1, width)
             samples = samples if fold is None else samples @ fold
             if samples.shape[1] != (channels := channels or samples.shape[1]):
                 samples = samples.mean(1, keepdims=True).repeat(channels, 1)
