@@ -13,9 +13,7 @@ from benchmarks.common import Options, print_calibration, print_table
 from sbs_torch._bars import TICKS, BarGrid, slot_ticks
 from sbs_torch._measures import NotationScores, chart_scores, concordance, notation_scores
 from sbs_torch._values import HOP, SAMPLE_RATE, Beats, Meter, Notes, Score
-from sbs_torch.io.exports.keys import find_keys
 from sbs_torch.io.exports.musicxml import write_musicxml
-from sbs_torch.io.exports.rhythm import written_voices
 from sbs_torch.io.scores.reading import read_melody
 from sbs_torch.io.tables.kinds import read_beats, read_notes
 from sbs_torch.io.weights import BUNDLED
@@ -92,7 +90,7 @@ def lyrics(options: Options) -> None:
     """One man's songs against their true scores, with and without the beats, and with rubato."""
     folder, rows, rng = options.folder("lyrics"), defaultdict(list), np.random.default_rng(0)
     write, sixteenths = partial(_written, options.model), partial(_written, _GRID_NETWORK)
-    confidence, right, keys = [], [], []
+    confidence, right = [], []
     for name in (names := options.names("lyrics", ".opus")):
         beats = read_beats(folder / "beats" / f"{name}.beats.csv")
         truth, heard = (
@@ -122,9 +120,7 @@ def lyrics(options: Options) -> None:
             rows[label].append(_measured(notes, own, truth))
         confidence.append(given[0].confidence)
         right.append(_is_written(given[0], labels, truth, BarGrid(beats)))
-        keys.append(_signature(given[0], beats) == _true_signature(folder / f"{name}.musicxml"))
     print_table([f"`lyrics/`, {len(names)} songs", "Rhythm", "Bars"], rows)
-    print(f"\nOpening key signatures right: {sum(keys)} of {len(keys)}")
     print_calibration(np.concatenate(confidence), np.concatenate(right))
 
 
@@ -135,16 +131,6 @@ def _is_written(notes: Notes, labels: Notes, truth: Score, grid: BarGrid) -> np.
     quarter += 4 * round((grid.position(labels.onset)[0] - quarter[0]) / 4)
     together = abs(grid.position(notes.onset)[:, None] - quarter) < 0.01
     return (together & ((notes.midi[:, None] - truth.pitch) % 12 == 0)).any(1)
-
-
-def _signature(notes: Notes, beats: Beats) -> int:
-    grid = BarGrid(beats)
-    (voice,) = written_voices([notes], grid)
-    return find_keys(voice, grid.bars(voice[0].start / TICKS, voice[-1].end / TICKS))[0].sharps % 12
-
-
-def _true_signature(path: Path) -> int:
-    return int(path.read_text("utf-8").split("<fifths>")[1].split("<")[0]) % 12
 
 
 def metres(options: Options) -> None:
