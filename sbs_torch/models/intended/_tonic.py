@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sbs_torch.models.intended._echoes import with_echoes
 from sbs_torch.models.intended._melody import Scale, atonal_moves, scales, tonal_moves
 from sbs_torch.models.intended._statistics import IntervalStatistics
 from sbs_torch.models.notation.prior import MAJOR, MINOR, PENTATONIC, MusicPrior
@@ -106,7 +105,7 @@ class DriftingTonic(nn.Module):
         pitch = pitch - torch.atan2(angle.sin().sum(), angle.cos().sum()) / math.tau
         off = pitch - pitch.round()
         in_tune = bool(off.max() - off.min() <= 2 * _IN_TUNE + 1e-3)
-        lattice = _lattice(pitch if in_tune else with_echoes(pitch))
+        lattice = _lattice(pitch)
         manners = [manner for manner in _MANNERS if (manner.mode or MAJOR) < len(self.moves)]
         manners = [manner for manner in manners if not (in_tune and manner.personal)]
         readings = [self._read(lattice, manner, opens, closes) for manner in manners]
