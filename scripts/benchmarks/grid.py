@@ -72,7 +72,7 @@ def learned(options: Options) -> None:
             for label, melody in {
                 "Majority vote": majority_vote(songs),
                 "Network with no chain": Melody(*(field[None] for field in alone)),
-                "Default": network.transcribe(songs),
+                "`GridNetwork`": network.transcribe(songs),
             }.items():
                 notes = melody_notes(melody, 0, track, beats)
                 scores[label].insert(0, concordance(notes, truth, clean))

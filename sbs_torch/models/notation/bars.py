@@ -17,6 +17,8 @@ from sbs_torch.ops import HMM
 _SHORT_BAR = -6.0  # the log probability that a bar ends early
 _PHRASES = 32  # beats that are worth one opinion; a longer song repeats itself
 _VALUE_WEIGHT, _NETWORK_WEIGHT = 0.12, 0.7
+_PRIOR_WEIGHT, _GROUPING_WEIGHT = 0.6, 1.5
+_TRIPLE = torch.from_numpy(np.isin(np.arange(ANY_BEAT), roles(np.arange(3), 3)))
 _ACCENTS = 0.3 * np.array([1, -1, 1, -0.5, -0.5, 1.1, -0.65, 0.2, -0.65])
 """By role, the log odds for an accompaniment's accent of one standard deviation."""
 
@@ -43,11 +45,14 @@ def find_bars(
     slot, pitch = slot[inside], pitch[inside]
     odds = torch.tensor(_ACCENTS[:, None] * cues.accent, dtype=torch.float32)
     sung = len(np.unique(slot // SLOTS))
+    in_three = torch.zeros(2)
     if sung:
+        said = _by_network(model, slot, pitch, beats, compound)
         odds += _VALUE_WEIGHT * _by_values(model, slot, beats, compound)
-        odds += (
-            _NETWORK_WEIGHT * _by_network(model, slot, pitch, beats, compound) / min(sung, _PHRASES)
-        )
+        odds += _NETWORK_WEIGHT * said / min(sung, _PHRASES)
+        # The network is surer of how beats are grouped than of where a group starts.
+        groups = torch.stack([said[~_TRIPLE].logsumexp(0), said[_TRIPLE].logsumexp(0)])
+        in_three = groups[:, np.unique(slot // SLOTS)].mean(1).log_softmax(0)
     found = []
     for meter in meters:
         place = torch.arange(meter.beats)
@@ -61,7 +66,10 @@ def find_bars(
         ).float()
         chain = HMM(emission[None], moves)
         evidence = float(chain.log_partition()) - plain * max(0, 1 - _PHRASES / max(sung, 1))
-        evidence += float(prior.styles(meter).logsumexp(0) - np.log(meter.beats))
+        usual = float(prior.styles(meter).logsumexp(0) - np.log(meter.beats))
+        evidence += _PRIOR_WEIGHT * usual + _GROUPING_WEIGHT * float(
+            in_three[int(meter.beats == 3)]
+        )
         found.append(Barring(meter, chain.viterbi().states[0].numpy(), evidence))
     return max(found, key=lambda barring: barring.evidence)
 

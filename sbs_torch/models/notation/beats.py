@@ -19,7 +19,7 @@ from sbs_torch.models.notation.tempo import fit_tempo, timing_fit
 _USUAL_BPM = (110.0, 66.0)  # of a plain beat, and of a dotted one
 _TEMPO_SPREAD = 0.21  # nepers
 _RHYTHM_WEIGHT = 0.24
-_STEADY_ODDS, _COMPOUND_ODDS = 0.8, -0.6
+_STEADY_ODDS, _COMPOUND_ODDS = 0.8, -1.0
 _MOST_NOTES = 60  # that count against the priors; a longer song repeats itself
 _LIKELY = 0.3
 _FINALISTS = 11
