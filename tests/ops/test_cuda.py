@@ -54,7 +54,7 @@ def test_the_shared_tests_pass_in_the_interpreter():
     alike = "(padded or agree or nan) and (beat_sum or semi-cuda or varying) or unchanged"
     richest = "(banded_varying or segment_varying or beat_varying) and not dtype0"
     second = f"(marginals_of or entropy_and or chunks_equal or straight) and {richest}"
-    faults = "spoils_its_item and middle and inf"
+    faults = "spoils_its_item and middle and inf or short_segments"
     later = "test_expectations or test_filtering or test_faults or test_torch_library"
     first = f"not (test_cuda.py or {later} or {slow} or {alike})"
     chosen = f"cuda and ({first} or {second} or {faults})"

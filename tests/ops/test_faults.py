@@ -93,6 +93,19 @@ def test_single_scores_masked_with_finfo_min_are_forbidden(kind, dtype, backend)
 
 
 @every_backend
+def test_short_segments_masked_with_finfo_min_leave_the_longer_ones_alone(backend):
+    case = heard("semi_segment_varying", backend, dtype=torch.float32)
+    assert case.scores["segment"].shape[2] > 1
+    forbidden = case.scores["segment"].index_fill(2, torch.tensor(0), -torch.inf)
+    assert_close(
+        results(case, backend, "segment", forbidden.nan_to_num()),
+        results(case, "cpu", "segment", forbidden),
+        atol=1e-4,
+        rtol=1e-4,
+    )
+
+
+@every_backend
 @pytest.mark.parametrize("kind", ["hmm", "semi_tail", "beat"])
 def test_a_huge_score_that_every_path_must_pay_is_an_error(kind, backend):
     case = heard(kind, backend, dtype=torch.float32)

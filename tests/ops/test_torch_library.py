@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from lattice_cases import BACKENDS, KINDS, make_case
+from lattice_cases import BACKENDS, FAST_BACKENDS, KINDS, make_case
 from torch import func
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -35,7 +35,7 @@ def everything(chain, path):
     return tuple(tree_leaves(found))
 
 
-@every_backend
+@pytest.mark.parametrize("backend", FAST_BACKENDS)  # too many passes for the interpreter
 @pytest.mark.parametrize("kind", KINDS)
 def test_gradcheck_in_both_modes(kind, backend):
     case = make_case(kind, 4)
@@ -54,8 +54,17 @@ def test_gradcheck_in_both_modes(kind, backend):
 def test_gradgradcheck(kind, backend):
     case = make_case(kind, 4)
     path = case.build(backend).viterbi()
-    run, leaves = of_scores(case, backend, lambda x: (x.log_partition(), x.log_prob(path)))
-    assert torch.autograd.gradgradcheck(run, leaves, fast_mode=True, check_fwd_over_rev=True)
+    run, leaves = of_scores(
+        case, backend, lambda x: torch.cat([x.log_partition(), x.log_prob(path)])
+    )
+
+    def of_one(flat):  # as each input costs passes of its own
+        parts = flat.split([x.numel() for x in leaves])
+        return run(*(part.view_as(x) for part, x in zip(parts, leaves, strict=True)))
+
+    flat = [torch.cat([x.detach().flatten() for x in leaves]).requires_grad_()]
+    assert torch.autograd.gradcheck(of_one, flat, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(of_one, flat, fast_mode=True, check_fwd_over_rev=True)
 
 
 @every_structure

@@ -128,7 +128,7 @@ def _options(
     SEGMENT: tl.constexpr,
     AGES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """[AGES, states]: the segments open at a frame, by age, and their duration scores.
+    """[AGES, states]: the segments open at a frame, by age, and what each takes if it ends there.
 
     Reads ENTER and SHIFTED up to the frame, and LONG just before it.
     """
@@ -140,15 +140,17 @@ def _options(
     recent = (age < longest) & (age <= frame) & real[None, :]
     emitted = tl.cumsum(tl.load(began + SHIFTED * plane, recent, 0.0), 0)
     options = tl.where(recent, tl.load(began, recent, 0.0) + emitted, NEVER)
-    if SEGMENT:
-        entry = ((item * frames + frame - age) * longest + age) * states + state[None, :]
-        options += tl.load(segment + entry, recent, 0.0)
     outlasting = real & (frame > 0)
     long = tl.load(now + LONG * plane - states + state, outlasting, NEVER)
     long += tl.load(tail + item * states + state, outlasting, 0.0)
     long += tl.load(now + SHIFTED * plane + state, outlasting, 0.0)
     row = duration + (item * longest + tl.minimum(age, longest - 1)) * states
     lasting = tl.load(row + state[None, :], (age <= longest) & real[None, :], 0.0)
+    if SEGMENT:
+        entry = ((item * frames + frame - age) * longest + age) * states + state[None, :]
+        whole = tl.load(segment + entry, recent, 0.0)
+        options += tl.where(age == longest - 1, whole, 0.0)
+        lasting += tl.where(age == longest - 1, 0.0, whole)
     return tl.where(age == longest, long[None, :], options), lasting
 
 

@@ -25,7 +25,6 @@ ENTER, LONG, LEAVE, SHIFTED = range(4)
 
 def _forward(lattice: SemiMarkovLattice, semiring: Sum) -> tuple[Tensor, Tensor]:
     batch, frames, _ = lattice.emission.shape
-    duration = _option_durations(lattice)
     messages = lattice.emission.new_empty(lattice.message_shape())
     levels = messages.new_empty(batch, frames)
     arriving = lattice.initial
@@ -38,7 +37,7 @@ def _forward(lattice: SemiMarkovLattice, semiring: Sum) -> tuple[Tensor, Tensor]
         levels[:, frame] = level[:, 0, 0]
         messages[:, SHIFTED, frame] -= level[:, 0]
         messages[:, LONG, frame] = semiring.combine(options[:, -2:], 1)
-        leaving = semiring.combine(options + duration, 1) + lattice.end[:, frame]
+        leaving = semiring.combine(options + _lasting(lattice, frame), 1) + lattice.end[:, frame]
         messages[:, LEAVE, frame] = leaving
         arriving = semiring.combine(leaving[..., None] + table_at(lattice, frame), 1)
     live = within(lattice.lengths, frames)
@@ -51,7 +50,7 @@ def _backward(
 ) -> list[Tensor]:
     counts = [potential.new_zeros(potential.shape) for potential in lattice.potentials()]
     occupancy, starts, ends, durations, tail, moves, initial, segments = counts
-    duration, longest = _option_durations(lattice), durations.shape[1]
+    longest = durations.shape[1]
     last = semiring.shares(_last(lattice, messages), 1)
     ending, long = torch.zeros_like(last), torch.zeros_like(last)
     for frame in reversed(range(occupancy.shape[1])):
@@ -62,7 +61,7 @@ def _backward(
             occupancy[:, frame] += pull[:, SHIFTED, frame]
         ends[:, frame] = ending
         options = only(live, _options(lattice, messages, frame))
-        mass = semiring.split(ending, options + duration, 1)
+        mass = semiring.split(ending, options + only(live, _lasting(lattice, frame)), 1)
         durations += mass[:, :-1]
         durations[:, -1] += mass[:, -1]
         mass[:, -2:] += semiring.split(long, options[:, -2:], 1)
@@ -92,7 +91,7 @@ def _backward(
 def trace(lattice: SemiMarkovLattice, messages: Tensor, noise: Tensor | None) -> Tensor:
     lengths = lattice.lengths
     item = torch.arange(len(lengths), device=lengths.device)[:, None]
-    duration, longest = _option_durations(lattice), lattice.duration.shape[1]
+    longest = lattice.duration.shape[1]
     path = lengths.new_empty(lattice.path_shape() if noise is None else noise.shape)
     state = age = lengths.new_zeros(path.shape[:2])
     for frame in reversed(range(path.shape[2])):
@@ -105,7 +104,8 @@ def trace(lattice: SemiMarkovLattice, messages: Tensor, noise: Tensor | None) ->
         uniform = uniform_at(noise, frame, 1)
         carried = longest - 1 + choose(options[..., -2:], uniform)
         age = torch.where(age == longest, carried, age - 1)
-        age = torch.where(ending, choose(options + duration[item, :, state], uniform), age)
+        lasting = _lasting(lattice, frame)[item, :, state]
+        age = torch.where(ending, choose(options + lasting, uniform), age)
         path[:, :, frame] = only(lengths > frame, torch.stack([state, (age == 0).long()], 2), -1)
     return path
 
@@ -118,14 +118,21 @@ def _options(lattice: SemiMarkovLattice, messages: Tensor, frame: int) -> Tensor
     options = pad(recent, (0, 0, 0, longest + 1 - recent.shape[1]), value=-torch.inf)
     if frame:
         options[:, -1] = messages[:, LONG, frame - 1] + lattice.tail + messages[:, SHIFTED, frame]
-    if lattice.segment.shape[2]:
-        age = torch.arange(recent.shape[1], device=recent.device)
-        options[:, : len(age)] += lattice.segment[:, frame - age, age]
+    if lattice.segment.shape[2] and frame >= longest - 1:
+        options[:, -2] += lattice.segment[:, frame + 1 - longest, -1]
     return options
 
 
-def _option_durations(lattice: SemiMarkovLattice) -> Tensor:
-    return torch.cat([lattice.duration, lattice.duration[:, -1:]], 1)
+def _lasting(lattice: SemiMarkovLattice, frame: int) -> Tensor:
+    """[B, D+1, K]: what each option takes only if it ends at ``frame``.
+
+    A shorter segment's own score is among these, or a mask on it could set the frame's level.
+    """
+    lasting = torch.cat([lattice.duration, lattice.duration[:, -1:]], 1)
+    if lattice.segment.shape[2]:
+        age = torch.arange(min(frame + 1, lattice.duration.shape[1] - 1), device=lasting.device)
+        lasting[:, : len(age)] += lattice.segment[:, frame - age, age]
+    return lasting
 
 
 def _last(lattice: SemiMarkovLattice, messages: Tensor) -> Tensor:
