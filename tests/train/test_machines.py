@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from melodies import beats_for
 from pretend_cuda import PretendMps
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from sbs_torch.io.exports.midi import write_midi
+from sbs_torch.io.exports.musicxml import write_musicxml
 from sbs_torch.io.tables.kinds import read_notes, write_table
 from sbs_torch.ops import backends
 from sbs_torch.train.choir import data as choir_data
@@ -22,6 +24,7 @@ EXPERIMENTS = {
     "grid": f"{NETWORK} data.copies=0",
     "choir": f"{NETWORK} data.performances=1 data.sound_fonts=[] data.budget=1",
     "follower": "data.hold_out=[take1] data.copies=0 data.steps_per_epoch=1 data.budget=1",
+    "notation": "data.folk=false data.steps_per_epoch=1 model.width=8",
     "choir_priors": "data.root=data/follow",
     "singers": "data.steps_per_epoch=1 model.r_hat=null",
     "singers_marginal": "data.steps_per_epoch=2",
@@ -44,6 +47,10 @@ def test_the_loss_is_the_same_on_other_machines(sbs, corpus, tmp_path, monkeypat
         write_midi(data / f"follow/{name}.mid", {"voice": notes}, None)
         truth = {"time": notes.onset, "quarter": 2 * (notes.onset - notes.onset[0])}
         write_table(data / f"follow/{name}.truth.csv", truth)
+    if experiment == "notation":
+        for table in shutil.copytree(data / "solo", data / "lyrics").glob("*.notes.csv"):
+            notes, name = read_notes(table), table.name.replace(".notes.csv", ".musicxml")
+            write_musicxml(table.with_name(name), {"Voice": notes}, beats_for(notes), "a")
     monkeypatch.setattr(choir_data, "_SYNTHETIC_SINGERS", 1)
 
     def first_losses(output, *more):
