@@ -20,13 +20,14 @@ from sbs_torch.models.melody.network import MelodyNetwork, VoiceFrames
 from sbs_torch.models.melody.salience import Salience
 from sbs_torch.ops._lattices import within
 
-ONSET_THRESHOLD = 0.6
+ONSET_THRESHOLD = 0.65
 _MASKED_VOICING = 0.7  # a logit in the voice's favour, where a band may hide it
 # Slope and shift of the confidence's logit, alone and accompanied, as fitted on validation takes.
-_CALIBRATION = {False: (0.68, -0.25), True: (0.72, -0.6)}
+_CALIBRATION = {False: (0.42, -0.04), True: (0.67, -0.72)}
 _AUDIBLE_DB = 30.0  # under the loudest frame nearby
 _ACCOMPANIED_SHARE = 0.3
 _SPEECH_REACH = 60  # frames
+_SPEECH_SHIFT = 1.7  # a logit, which undoes how rare speech is in training
 _SURELY_SPOKEN = 0.75
 _SILENCE_DB = -100.0
 
@@ -82,7 +83,7 @@ def sung_frames(frames: VoiceFrames, levels: Levels, counts: Tensor) -> tuple[Vo
     """The frames with notes ruled out in speech and in silence, and the probability of speech."""
     weight = frames.voiced.sigmoid() * within(counts, frames.voiced.shape[1])
     total, said = neighbours(torch.stack([weight, weight * frames.spoken]), _SPEECH_REACH, 0).sum(3)
-    spoken = ((said - 20) / (total + 10)).sigmoid()
+    spoken = (1.5 * ((said - 20) / (total + 10) + _SPEECH_SHIFT)).sigmoid()
     silent = levels.power < _SILENCE_DB
     sounding = frames.potentials.sounding - 20 * ((spoken > _SURELY_SPOKEN) | silent)
     potentials = frames.potentials._replace(sounding=sounding)
