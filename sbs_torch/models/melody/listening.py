@@ -1,7 +1,7 @@
 """Whole recordings through the melody network, in bounded memory, to their notes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from sbs_torch._buckets import bucketed
-from sbs_torch._values import HOP
+from sbs_torch._values import HOP, Notes
 from sbs_torch.features._framing import HOP_SAMPLES, frame_count, neighbours
 from sbs_torch.features._harmonic_stack import STRIDE, Levels, measure_levels
 from sbs_torch.models._heard import NoteEvidence
@@ -24,6 +24,7 @@ ONSET_THRESHOLD = 0.65
 _MASKED_VOICING = 0.7  # a logit in the voice's favour, where a band may hide it
 # Slope and shift of the confidence's logit, alone and accompanied, as fitted on validation takes.
 _CALIBRATION = {False: (0.42, -0.04), True: (0.67, -0.72)}
+_ANCHOR_CONFIDENCE, _ANCHOR_REACH = 0.65, 1.0  # seconds
 _AUDIBLE_DB = 30.0  # under the loudest frame nearby
 _ACCOMPANIED_SHARE = 0.3
 _SPEECH_REACH = 60  # frames
@@ -90,6 +91,24 @@ def sung_frames(frames: VoiceFrames, levels: Levels, counts: Tensor) -> tuple[Vo
     return frames._replace(potentials=potentials, voiced=frames.voiced - 50 * silent), spoken
 
 
+def without_strays(evidence: NoteEvidence) -> NoteEvidence:
+    """Without the notes that have no confident one near: in a band, those are an instrument's."""
+    notes = evidence.notes
+    sure = notes.confidence >= _ANCHOR_CONFIDENCE
+    following = np.searchsorted(notes.offset[sure], notes.onset - _ANCHOR_REACH)
+    kept = np.append(notes.onset[sure], np.inf)[following] < notes.offset + _ANCHOR_REACH
+    stray = np.zeros(len(evidence.pitch), bool)
+    for onset, offset in zip(notes.onset[~kept], notes.offset[~kept], strict=True):
+        stray[max(round(onset / HOP) - 5, 0) : round(offset / HOP)] = True
+    gone = torch.from_numpy(stray).to(evidence.pitch.device)
+    return evidence._replace(
+        notes=Notes(*(getattr(notes, field.name)[kept] for field in fields(notes))),
+        pitch=evidence.pitch.masked_fill(gone, torch.nan),
+        onset=evidence.onset.masked_fill(gone, 0),
+        states=evidence.states.masked_fill(gone[:, None], 0),
+    )
+
+
 def _pieces(
     network: MelodyNetwork, recordings: Sequence[Tensor], accompanied: bool | None
 ) -> Iterator[_Piece]:
@@ -150,4 +169,5 @@ def _decode(
         sure = notes.confidence.clip(1e-4, 1 - 1e-4)
         odds = (sure / (1 - sure)) ** slope * np.exp(shift)
         notes = replace(notes, confidence=sung * odds / (1 + odds))
-        yield evidence._replace(notes=notes, pitch=pitch[own]), frames.level[own]
+        evidence = evidence._replace(notes=notes, pitch=pitch[own])
+        yield without_strays(evidence) if batch[item].accompanied else evidence, frames.level[own]

@@ -5,10 +5,11 @@ import pytest
 import torch
 from tones import piano, voice, with_hiss
 
-from sbs_torch import load_model
+from sbs_torch import Notes, load_model
+from sbs_torch.models._heard import NoteEvidence
 from sbs_torch.models.free_time import _notes
 from sbs_torch.models.melody import network as _network
-from sbs_torch.models.melody.listening import listen
+from sbs_torch.models.melody.listening import listen, without_strays
 
 TUNE = [60, 64, 62, 67, 65, 64]
 SOLO = torch.from_numpy(with_hiss(voice(TUNE))).float()[None]
@@ -60,3 +61,14 @@ def test_a_long_recording_is_cut_in_its_rests(network, monkeypatch):
     likeliest = evidence.state_pitch[evidence.states.argmax(1)[(onsets * 100 + 20).astype(int)]]
     np.testing.assert_allclose(likeliest, 3 * TUNE, atol=0.5)
     assert float(evidence.onset.sum()) == pytest.approx(18, abs=1)
+
+
+def test_doubtful_notes_stay_only_beside_a_confident_one():
+    onset, confidence = np.array([0.5, 3.0, 4.0, 5.0, 7.0]), np.array([0.3, 0.3, 0.9, 0.3, 0.5])
+    notes = Notes(onset, onset + 0.5, np.full(5, 60.0), np.arange(5), confidence)
+    ones = torch.ones(800)
+    kept = without_strays(NoteEvidence(notes, 60 * ones, ones, ones[:, None], 60 * ones[:1]))
+    assert kept.notes.midi.tolist() == [1, 2, 3]
+    middle = (100 * onset).astype(int) + 25
+    for sounding in (~kept.pitch.isnan(), kept.onset, kept.states[:, 0]):
+        assert sounding[middle].tolist() == [0, 1, 1, 1, 0]
