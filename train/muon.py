@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 _MOMENTUM = 0.95
 _QUINTIC = (3.4445, -4.7750, 2.0315)  # drives singular values to about 1 in five rounds
@@ -39,6 +39,14 @@ class Muon(torch.optim.AdamW):
                 matrix.grad = None  # so that AdamW passes it over
         super().step()
         return loss
+
+
+def muon_for(network: nn.Module, rate: float, decay: float) -> Muon:
+    """Muon for the weights of layers with 16 outputs or more."""
+    layers = [x for x in network.modules() if isinstance(x, nn.Linear | nn.Conv1d | nn.Conv2d)]
+    matrices = [layer.weight for layer in layers if len(layer.weight) >= 16]
+    others = [p for p in network.parameters() if not any(p is matrix for matrix in matrices)]
+    return Muon(matrices, others, rate, decay)
 
 
 def _orthogonal(matrix: Tensor) -> Tensor:

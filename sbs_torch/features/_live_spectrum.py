@@ -10,15 +10,16 @@ TUNINGS = (0.0, -0.18, 0.18, -0.36, 0.36, -0.54, 0.54)
 _FFT, _FALL, _BINS = 2048, 320, 600
 
 
-class LiveSpectrum:
-    """The window rises slowly and falls fast, so that it hears mostly the latest sound."""
+def leaning_window(size: int, fall: int, device: torch.device | None) -> Tensor:
+    """It rises slowly and falls fast, so that it hears mostly the latest sound."""
+    up, down = (torch.hann_window(2 * half, device=device) for half in (size - fall, fall))
+    window = torch.cat([up[: size - fall], down[fall:]])
+    return window / window.sum()
 
+
+class LiveSpectrum:
     def __init__(self, lowest: int, pitches: int, device: torch.device | None = None) -> None:
-        rise, fall = (
-            torch.hann_window(2 * size, device=device) for size in (WINDOW - _FALL, _FALL)
-        )
-        window = torch.cat([rise[: WINDOW - _FALL], fall[_FALL:]])
-        self._window = window / window.sum()
+        self._window = window = leaning_window(WINDOW, _FALL, device)
         pitch = lowest + torch.arange(pitches, device=device) + window.new_tensor(TUNINGS)[:, None]
         centre = 440 * 2 ** ((pitch[:, None] - 69) / 12)
         hz = torch.fft.rfftfreq(_FFT, 1 / SAMPLE_RATE, device=device)[:_BINS, None]

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import soundfile
@@ -55,6 +55,8 @@ class Mixtures(PieceData):
     A corpus of weight 0 is held out of training, and still validated on.
     """
 
+    mixer: ClassVar[type[Mixer]] = Mixer
+
     def __init__(
         self,
         root: str,
@@ -106,14 +108,14 @@ class Mixtures(PieceData):
             contours = [song for song in map(corpora.contour, songs) if len(song["notes"])]
         shares["contours"] = shares.get("contours", 0) * bool(contours)
         speech = [corpora.speech(folder) for folder in self._speech]
-        self._mixer = Mixer(tracks, contours, speech, banks, shares)
+        self._mixer = self.mixer(tracks, contours, speech, banks, shares)
         self.pieces = [(FRAMES, None)] * 3600
-        self.whole = self._validation(corpora)
+        self.whole = self.validation(corpora)
 
     def draw(self, piece: None, rng: np.random.Generator) -> Example:
         return self._mixer.example(rng)
 
-    def _validation(self, corpora: Corpora) -> list[Example]:
+    def validation(self, corpora: Corpora) -> list[Example]:
         """Songs whose F0 is labelled; takes whose notes are, alone and over those songs' bands."""
         songs, takes, count = [], [], _VALIDATION_SECONDS * SAMPLE_RATE
         for index, name in enumerate(self._shares):

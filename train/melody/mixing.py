@@ -29,7 +29,7 @@ class Track(NamedTuple):
     narrow: bool  # nothing above 4 kHz
 
 
-class _Drawn(NamedTuple):
+class Drawn(NamedTuple):
     line: Line
     weight: float = 1.0
     band: float = 0.5  # the chance of being accompanied
@@ -58,7 +58,7 @@ class Mixer:
 
     def example(self, rng: np.random.Generator) -> Example:
         kind = self._kinds[rng.choice(len(self._kinds), p=self._shares)]
-        drawn = self._draw(kind, rng)
+        drawn = self.draw(kind, rng)
         line = drawn.line
         accompanied = rng.random() < drawn.band
         level = studio.loudness(line.samples)
@@ -66,7 +66,7 @@ class Mixer:
         if accompanied:
             audio, band = self._with_band(drawn, samples, rng)
         else:
-            audio, band = _alone(line, samples, rng), np.zeros(FRAMES, bool)
+            audio, band = alone(line, samples, rng), np.zeros(FRAMES, bool)
         # A song may have bars of voice alone, and a break for one instrument.
         told = accompanied or rng.random() < (0.4 if kind == "instrument" else 0.15)
         voiced = ~np.isnan(line.pitch)
@@ -85,37 +85,37 @@ class Mixer:
             **labelled_path(line.pitch, notes, rng),
         }
 
-    def _draw(self, kind: str, rng: np.random.Generator) -> _Drawn:
+    def draw(self, kind: str, rng: np.random.Generator) -> Drawn:
         if kind == "synthetic":
-            return _Drawn(made_up(FRAMES, rng, plain=False), band=0.35)
+            return Drawn(made_up(FRAMES, rng, plain=False), band=0.35)
         if kind == "contours":
-            return _Drawn(on_contour(_one(self._contours, rng), FRAMES, rng), 0.7, 0.3)
+            return Drawn(on_contour(_one(self._contours, rng), FRAMES, rng), 0.7, 0.3)
         if kind == "tones":
-            return _Drawn(made_up(FRAMES, rng, plain=True), band=0.25)
+            return Drawn(made_up(FRAMES, rng, plain=True), band=0.25)
         if kind == "instrument":
-            return _Drawn(played(FRAMES, _one(self._banks, rng), rng), weight=0.5, band=0)
+            return Drawn(played(FRAMES, _one(self._banks, rng), rng), weight=0.5, band=0)
         if kind == "silence":
             quiet = np.zeros(FRAMES * HOP_SAMPLES, np.float32)
             line = Line(quiet, np.full(FRAMES, np.nan), np.ones(FRAMES, bool), np.zeros((0, 3)))
-            return _Drawn(line, band=0.85)
+            return Drawn(line, band=0.85)
         if kind == "speech":
-            return _Drawn(self._talk(rng), band=0.1, is_speech=True)
-        return self._sung(_one(self._corpora[kind], rng), rng)
+            return Drawn(self._talk(rng), band=0.1, is_speech=True)
+        return self.sung(_one(self._corpora[kind], rng), rng)
 
-    def _sung(self, track: Track, rng: np.random.Generator) -> _Drawn:
+    def sung(self, track: Track, rng: np.random.Generator) -> Drawn:
         speed = 2 ** (rng.uniform(-3, 4) / 12) if rng.random() < 0.85 else 1.0
         edge = _NARROW_EDGE * speed if track.narrow else np.inf
         weight = 1.0 if track.voice["labelled"] else _TAUGHT_WEIGHT / (1 + track.narrow)
         if track.voice["labelled"] and rng.random() < 0.4:
             frames = round(FRAMES * np.exp(rng.uniform(-0.35, 0.35)))
-            line = cut(track.voice, _start(track.voice, frames * speed, rng), frames, speed)
-            return _Drawn(resung(line, FRAMES, rng), weight, 0.4, edge)
-        first = _start(track.voice, FRAMES * speed, rng)
+            line = cut(track.voice, lively_start(track.voice, frames * speed, rng), frames, speed)
+            return Drawn(resung(line, FRAMES, rng), weight, 0.4, edge)
+        first = lively_start(track.voice, FRAMES * speed, rng)
         line = cut(track.voice, first, FRAMES, speed)
         if track.backing is None:
-            return _Drawn(line, weight, 0.5 if track.voice["labelled"] else 0.8, edge)
+            return Drawn(line, weight, 0.5 if track.voice["labelled"] else 0.8, edge)
         own = excerpt(track.backing, first, FRAMES, speed) if rng.random() < 0.45 else None
-        return _Drawn(line, weight, 0.92 if track.narrow else 0.8, edge, own)
+        return Drawn(line, weight, 0.92 if track.narrow else 0.8, edge, own)
 
     def _talk(self, rng: np.random.Generator) -> Line:
         """Real speech, synthetic speech, or a singer's words with the melody of speech."""
@@ -123,19 +123,19 @@ class Mixer:
         if chance < 0.65 and self._speech:
             stem, frames = _one(self._speech, rng), round(FRAMES * rng.uniform(0.85, 1.3))
             if chance < 0.2:
-                return cut(stem, _start(stem, FRAMES * speed, rng), FRAMES, speed)
+                return cut(stem, lively_start(stem, FRAMES * speed, rng), FRAMES, speed)
             # Most people speak lower and more evenly than those who record prompts.
-            line = cut(stem, _start(stem, frames * speed, rng), frames, speed)
+            line = cut(stem, lively_start(stem, frames * speed, rng), frames, speed)
             return flattened(line, FRAMES, rng.uniform(0.35, 1), rng.uniform(-6, 1))
         if chance < 0.87:
             return made_up_speech(FRAMES, rng)
         stem = _one(_one(list(self._corpora.values()), rng), rng).voice
         frames = round(FRAMES * rng.uniform(1.2, 2))
-        line = cut(stem, _start(stem, frames, rng), frames, 1.0)
+        line = cut(stem, lively_start(stem, frames, rng), frames, 1.0)
         return spoken(line, speech_contour(FRAMES, rng)[0])
 
     def _with_band(
-        self, drawn: _Drawn, samples: np.ndarray, rng: np.random.Generator
+        self, drawn: Drawn, samples: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Stereo audio, and the frames in which the band can be heard."""
         backing, edge = drawn.own_backing, drawn.edge
@@ -191,7 +191,7 @@ class Mixer:
         return samples, _NARROW_EDGE * speed if track.narrow else np.inf
 
 
-def _alone(line: Line, samples: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def alone(line: Line, samples: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     soft = len(line.notes) > 0 and rng.random() < 0.12
     if soft:
         samples = studio.with_dynamics(samples, line.notes, rng)
@@ -212,7 +212,7 @@ def _alone(line: Line, samples: np.ndarray, rng: np.random.Generator) -> np.ndar
     )
 
 
-def _start(stem: Example, frames: float, rng: np.random.Generator) -> int:
+def lively_start(stem: Example, frames: float, rng: np.random.Generator) -> int:
     """A frame from which, if one is soon found, the excerpt is not mostly silent."""
     for _ in range(3):
         first = int(rng.integers(max(len(stem["pitch"]) - int(frames), 1)))

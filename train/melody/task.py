@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from sbs_torch._measures import melody_scores, note_scores
@@ -16,7 +16,7 @@ from sbs_torch.pipelines.networks import model_of_kind
 from sbs_torch.train.corpus import Example
 from sbs_torch.train.figures import piano_roll
 from sbs_torch.train.free_time.paths import path_losses, reference_notes
-from sbs_torch.train.muon import Muon
+from sbs_torch.train.muon import muon_for
 from sbs_torch.train.task import NetworkTask
 
 _PITCH_WIDTH = 0.22  # semitones, of the target around the labelled F0
@@ -35,10 +35,7 @@ class MelodyTask(NetworkTask):
         super().__init__(network, **options)
 
     def make_optimizer(self, learning_rate: float, weight_decay: float) -> torch.optim.Optimizer:
-        layers = [x for x in self.modules() if isinstance(x, nn.Linear | nn.Conv1d | nn.Conv2d)]
-        matrices = [layer.weight for layer in layers if len(layer.weight) >= 16]
-        others = [p for p in self.parameters() if not any(p is matrix for matrix in matrices)]
-        return Muon(matrices, others, learning_rate, weight_decay)
+        return muon_for(self, learning_rate, weight_decay)
 
     def training_step(self, batch: Example) -> Tensor:
         audio, counts = batch["audio"], batch["lengths"]
