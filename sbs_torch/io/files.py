@@ -24,7 +24,7 @@ SCORE_SUFFIXES = (*(f".score{e}" for e in _TABLE_EXTENSIONS), *MUSICXML_SUFFIXES
 
 _ROLES = (
     *(".f0", ".beats", ".notes", ".sung", ".score", ".parts", ".truth"),
-    *(".intended", ".aligned", ".components", ".follow"),
+    *(".intended", ".aligned", ".components", ".follow", ".checked"),
 )
 
 _REORDERING = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"  # bidirectional controls

@@ -1,4 +1,4 @@
-"""Reading and writing each kind of table: F0, beats, notes, singers and plain columns."""
+"""Reading and writing each kind of table: F0, beats, notes, passages, singers and others."""
 
 import csv
 import re
@@ -98,6 +98,39 @@ def read_notes(path: Path) -> Notes:
     return Notes(*(values[order] for values in (onset, offset, pitch, midi, confidence)))
 
 
+def read_checked(path: Path) -> np.ndarray:
+    """Read the passages that someone has checked: [N, 2] seconds, in order and apart."""
+    table = parse_table(path, spellings(*_NOTE_TIMES))
+    if not table.rows:
+        return np.zeros((0, 2))
+    if table.header is None:
+        table = _headed(table, "start", "end")
+    found = _present(table, _NOTE_TIMES)
+    if "onset" not in found or len(found) < 2:
+        raise unclear(table, "a passage needs a start and an end", ("start", "end"))
+    # A passage may well last minutes, so only a time past the longest recording is in doubt.
+    times = {name: complete(table, column, "time") for name, column in found.items()}
+    unit = stated().time_unit if max(map(np.max, times.values())) > MAX_DURATION else None
+    for name, column in found.items():
+        times[name] = times[name] / (1000 if (table.unit(column) or unit) == "ms" else 1)
+    start = times["onset"]
+    end = times["offset"] if "offset" in times else start + times["duration"]
+    table.require(start >= 0, "the start is negative")
+    table.require(end > start, "the passage does not end after its start")
+    table.require(end <= MAX_DURATION, "the end is too late to be in seconds; give --time-unit ms")
+    return merged_spans(np.stack([start, end], 1))
+
+
+def merged_spans(spans: np.ndarray) -> np.ndarray:
+    """[N, 2] starts and ends in time order, with those that meet or overlap made one."""
+    if not len(spans):
+        return np.zeros((0, 2))
+    start, end = spans[np.argsort(spans[:, 0])].T
+    end = np.maximum.accumulate(end)
+    apart = start[1:] > end[:-1] + 1e-6
+    return np.stack([start[np.append(True, apart)], end[np.append(apart, True)]], 1)
+
+
 def read_columns(
     path: Path, required: Sequence[str], optional: Sequence[str] = ()
 ) -> dict[str, np.ndarray]:
@@ -191,6 +224,10 @@ def write_notes(path: Path, notes: Notes) -> None:
         "confidence": notes.confidence.astype(np.float64).round(4),
     }
     write_table(path, columns)
+
+
+def write_checked(path: Path, passages: np.ndarray) -> None:
+    write_table(path, {"start": passages[:, 0], "end": passages[:, 1]})
 
 
 def write_pitch_track(path: Path, track: PitchTrack) -> None:

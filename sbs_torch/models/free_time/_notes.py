@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from sbs_torch._values import HOP, Notes
 from sbs_torch.features._framing import neighbours, running_max
-from sbs_torch.models._heard import NoteEvidence
+from sbs_torch.models._heard import KEEP_CHAINS, KeptChain, NoteEvidence
 from sbs_torch.models.free_time._evidence import VIBRATO_REACH, without_vibrato
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._semi_markov import SegmentMarginals
@@ -61,8 +61,12 @@ def decoded(
         notes = path_notes(
             states[own], starts[own], begun, state_pitch[item], pitch[own], emphasis[own]
         )
+        kept = []
+        if KEEP_CHAINS.get():
+            lattice = chain._lattice._make(part[item : item + 1] for part in chain._lattice)
+            kept = [KeptChain(lattice, state_pitch[item], pitch[own], emphasis[own], threshold)]
         yield NoteEvidence(
-            notes, pitch[own], begun[:, 1:].sum(1), sounding, state_pitch[item, :count]
+            notes, pitch[own], begun[:, 1:].sum(1), sounding, state_pitch[item, :count], tuple(kept)
         )
 
 
@@ -75,7 +79,8 @@ def joined_evidence(parts: Sequence[tuple[slice, NoteEvidence]], pitch: Tensor) 
         onset[piece] = part.onset
         states[piece, torch.searchsorted(state_pitch, part.state_pitch)] = part.states
     notes = joined((piece, part.notes) for piece, part in parts)
-    return NoteEvidence(notes, pitch, onset, states, state_pitch)
+    chains = (kept._replace(first=piece.start) for piece, part in parts for kept in part.chains)
+    return NoteEvidence(notes, pitch, onset, states, state_pitch, tuple(chains))
 
 
 def weighted_pitch(pitch: Tensor, emphasis: Tensor, nominal: Tensor, note: Tensor) -> Tensor:

@@ -169,5 +169,6 @@ def _decode(
         sure = notes.confidence.clip(1e-4, 1 - 1e-4)
         odds = (sure / (1 - sure)) ** slope * np.exp(shift)
         notes = replace(notes, confidence=sung * odds / (1 + odds))
-        evidence = evidence._replace(notes=notes, pitch=pitch[own])
+        chains = tuple(kept._replace(calibration=(slope, shift)) for kept in evidence.chains)
+        evidence = evidence._replace(notes=notes, pitch=pitch[own], chains=chains)
         yield without_strays(evidence) if batch[item].accompanied else evidence, frames.level[own]

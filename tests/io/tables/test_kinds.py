@@ -6,10 +6,12 @@ from hypothesis import strategies as st
 from sbs_torch._values import InputError, Notes
 from sbs_torch.io.tables.kinds import (
     read_beats,
+    read_checked,
     read_columns,
     read_notes,
     read_pitch_track,
     read_singers,
+    write_checked,
     write_notes,
 )
 
@@ -204,3 +206,35 @@ def test_singers(tmp_path):
     text = 'id,singer\n1011,"Smith, Ann"\n007,José\xa0N\nb,\n'
     (tmp_path / "singers.csv").write_text(text, encoding="utf-8")
     assert read_singers(tmp_path) == {"1011": "Smith, Ann", "007": "José N"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "start,end\n0.5,90\n120,300\n",
+        "Start (ms);End (ms)\n120000;300000\n500;60000\n30000;90000\n",
+        "start,duration\n0.5,89.5\n120,80\n200,100\n",
+        "0.5\t90\tverse\n120\t300\tchorus\n",
+    ],
+)
+def test_checked_passages_come_in_order_and_apart(table, text):
+    assert read_checked(table(text)).tolist() == [[0.5, 90], [120, 300]]
+
+
+@pytest.mark.parametrize("passages", [np.zeros((0, 2)), np.array([[0, 1.25], [30, 600]])])
+def test_checked_passages_are_read_as_written(tmp_path, passages):
+    write_checked(tmp_path / "a.checked.csv", passages)
+    assert np.array_equal(read_checked(tmp_path / "a.checked.csv"), passages)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("start,end\n1,2\n5,4\n", "line 3: the passage does not end"),
+        ("start\n1\n", "needs a start and an end"),
+        ("start,end\n500,60000\n", "--time-unit ms"),
+    ],
+)
+def test_unclear_checked_passages_are_refused(table, text, message):
+    with pytest.raises(InputError, match=message):
+        read_checked(table(text))
