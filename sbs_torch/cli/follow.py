@@ -4,13 +4,23 @@ from __future__ import annotations
 
 import json
 import sys
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sbs_torch.cli.console import print_line, stderr, summary_line
+from sbs_torch.cli.live import (
+    Channels,
+    Encoding,
+    LiveInputs,
+    Mic,
+    PcmEncoding,
+    Rate,
+    is_live,
+    live_blocks,
+    with_mic,
+)
 from sbs_torch.cli.options import Debug, Device, Part, Plot, ScoreFile, Seed, split_score
 from sbs_torch.cli.running import BatchSeconds, Pace, Shard, Workers, run_job
 from sbs_torch.io.files import AUDIO_SUFFIXES, find_inputs
@@ -19,30 +29,17 @@ if TYPE_CHECKING:
     from sbs_torch.pipelines.follow.follower import Position
 
 
-class Encoding(StrEnum):
-    s16le = "s16le"
-    s32le = "s32le"
-    f32le = "f32le"
-
-
 def follow(
-    inputs: Annotated[
-        list[Path] | None,
-        typer.Argument(
-            metavar="[INPUT...]", help="Audio files or folders, or - for raw PCM on standard input."
-        ),
-    ] = None,
+    inputs: LiveInputs = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="DIR", help="Folder for X.follow.csv.")
     ] = None,
     score: ScoreFile = None,
     part: Part = None,
-    mic: Annotated[
-        bool, typer.Option("--mic", help="Listen to the microphone until Ctrl-C.")
-    ] = False,
-    rate: Annotated[int, typer.Option(metavar="HZ", help="Of raw PCM or the microphone.")] = 16000,
-    encoding: Annotated[Encoding, typer.Option(help="Of raw PCM.")] = Encoding.s16le,
-    channels: Annotated[int, typer.Option(metavar="N", min=1, max=32, help="Of raw PCM.")] = 1,
+    mic: Mic = False,
+    rate: Rate = 16000,
+    encoding: PcmEncoding = Encoding.s16le,
+    channels: Channels = 1,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print each report as a line of JSON.")
     ] = False,
@@ -64,25 +61,21 @@ def follow(
 
     Example: sbs follow --mic --score piece.mid --json
     """
-    inputs, score = split_score([*(inputs or []), *[Path("-")] * mic], score)
-    live = Path("-") in inputs
-    if not inputs or (live and len(inputs) > 1):
-        raise typer.BadParameter("give audio files, or - alone, or --mic alone")
+    inputs, score = split_score(with_mic(inputs, mic), score)
+    live = is_live(inputs)
     if live and score is None:
         raise typer.BadParameter("live audio needs --score")
     if plot and output is None:
         raise typer.BadParameter("--plot needs -o DIR")
     recordings = [] if live else find_inputs(inputs, AUDIO_SUFFIXES)
 
-    from sbs_torch.io.audio.live import microphone_blocks, pcm_blocks
     from sbs_torch.pipelines.follow.job import FollowJob
 
     alone = len(recordings) < 2
     show = _print_json if as_json else _show if alone and stderr.is_terminal else None
     job = FollowJob(score, part, model, device, seed, plot, show)
     if score is not None and live:
-        stdin: Any = sys.stdin.buffer
-        blocks = microphone_blocks(rate) if mic else pcm_blocks(stdin, encoding, channels)
+        blocks = live_blocks(mic, rate, encoding, channels)
         print_line(summary_line(job.live(score, blocks, rate, output)), stderr)
     else:
         pace = Pace(workers, batch_seconds, shard)

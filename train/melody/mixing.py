@@ -56,8 +56,11 @@ class Mixer:
         self._kinds = list(shares)
         self._shares = np.array(list(shares.values())) / sum(shares.values())
 
+    def kind(self, rng: np.random.Generator) -> str:
+        return self._kinds[rng.choice(len(self._kinds), p=self._shares)]
+
     def example(self, rng: np.random.Generator) -> Example:
-        kind = self._kinds[rng.choice(len(self._kinds), p=self._shares)]
+        kind = self.kind(rng)
         drawn = self.draw(kind, rng)
         line = drawn.line
         accompanied = rng.random() < drawn.band

@@ -72,6 +72,10 @@ class AudioFile:
         """[1 or 2, N]: the mono samples and, of true stereo, the side signal."""
         return self._mixed(self._weights)
 
+    def unmixed(self) -> Iterator[np.ndarray]:
+        """[N, channels] as a live stream would give them, owing nothing to the first pass."""
+        return (block for block, _ in self._kept or _decode(self._path))
+
     def _mixed(self, weights: np.ndarray) -> Blocks:
         return ((weights @ block.T, rate) for block, rate in self._kept or _decode(self._path))
 

@@ -23,6 +23,7 @@ class Playing(NamedTuple):
     level: np.ndarray | None = None  # dB every 10 ms, for velocities
     track: PitchTrack | None = None  # for pitch bends
     syllables: Sequence[str] = ()  # of each note, for lyric events
+    velocity: np.ndarray | None = None  # of each note, in place of those from ``level``
 
 
 def part_events(
@@ -35,7 +36,8 @@ def part_events(
         if text:  # a space ends a word
             spelled = text[:-1] if text.endswith("-") else f"{text} "
             events.append((tick, mido.MetaMessage("lyrics", text=spelled)))
-    columns = to_ticks(notes.onset), to_ticks(notes.offset), keys, velocities(notes, playing.level)
+    loudness = velocities(notes, playing.level) if playing.velocity is None else playing.velocity
+    columns = to_ticks(notes.onset), to_ticks(notes.offset), keys, loudness
     struck: dict[int, int] = {}
     for start, end, key, velocity in np.stack(columns, 1).tolist()[::-1]:
         end = min(max(end, start + 1), struck.get(key, end + 1))
@@ -53,8 +55,12 @@ def velocities(notes: Notes, level: np.ndarray | None) -> np.ndarray:
     first = (notes.onset / HOP).round().astype(int).clip(0, len(level) - 1)
     stop = np.maximum((notes.offset / HOP).round().astype(int), first + 1)
     decibels = np.array([np.quantile(level[a:b], 0.7) for a, b in zip(first, stop, strict=True)])
-    gain = 10 ** ((decibels - np.quantile(decibels, 0.95, method="higher")) / 40)
-    return (_LOUD_VELOCITY * gain).round().astype(np.int64).clip(1, 127)
+    return velocity_at(decibels - np.quantile(decibels, 0.95, method="higher"))
+
+
+def velocity_at(decibels: np.ndarray) -> np.ndarray:
+    """Of notes that are this much louder than a loud one."""
+    return (_LOUD_VELOCITY * 10 ** (decibels / 40)).round().astype(np.int64).clip(1, 127)
 
 
 def _bends(

@@ -215,7 +215,7 @@ def write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
         writer.writerows(zip(*cells, strict=True))
 
 
-def write_notes(path: Path, notes: Notes) -> None:
+def write_notes(path: Path, notes: Notes, **more: np.ndarray) -> None:
     columns = {
         "onset": notes.onset,
         "offset": notes.offset,
@@ -223,7 +223,7 @@ def write_notes(path: Path, notes: Notes) -> None:
         "midi": notes.midi.astype(np.int64),
         "confidence": notes.confidence.astype(np.float64).round(4),
     }
-    write_table(path, columns)
+    write_table(path, columns | more)
 
 
 def write_checked(path: Path, passages: np.ndarray) -> None:
