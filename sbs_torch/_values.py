@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,11 @@ class Notes:
     @classmethod
     def empty(cls) -> Notes:
         return cls(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, np.int64), np.zeros(0))
+
+
+def selected(notes: Notes, kept: np.ndarray) -> Notes:
+    """The notes that a mask or an index picks."""
+    return Notes(*(getattr(notes, part.name)[kept] for part in fields(notes)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,12 +33,20 @@ def adapt(
         str | None,
         typer.Option("--name", metavar="TEXT", help="The singer's name; the file's unless given."),
     ] = None,
+    labels: Annotated[
+        Path | None,
+        typer.Option(
+            "--labels",
+            metavar="DIR",
+            help="Where the corrected X.notes.csv are, if not beside the takes; sbs edit's -o.",
+        ),
+    ] = None,
     model: Annotated[
         str,
         typer.Option(
             "--model",
             metavar="NAME|PATH",
-            help="The population: default, bayes (untrained), or a population.json.",
+            help="default, bayes (untrained), a population.json, or a network to adapt.",
         ),
     ] = "default",
     accompaniment: Accompaniment = "auto",
@@ -47,7 +55,9 @@ def adapt(
     seed: Seed = 0,
     debug: Debug = False,
 ) -> None:
-    """Fit a singer's profile from a few takes. Beats and scores beside them are used.
+    """Fit a singer's profile from a few takes, and learn from their corrected notes.
+
+    X.notes.csv, beats and scores beside the takes are used.
 
     Example: sbs adapt takes/ -o ana.json
     """
@@ -61,7 +71,9 @@ def adapt(
     from sbs_torch.pipelines.adapt import Adapter
     from sbs_torch.pipelines.profiles import save_profile
 
-    adapter = Adapter(model, tracker.value if tracker else None, device, seed, accompaniment)
+    adapter = Adapter(
+        model, tracker.value if tracker else None, device, seed, accompaniment, labels
+    )
     hearings: list[Hearing] = []
 
     def hear(recording: Recording) -> Success:
@@ -79,6 +91,7 @@ def adapt(
     profile = adapter.fit(hearings, name or output.stem)
     save_profile(profile, output)
     print_line(f"{count(len(hearings), 'take')} -> {output}")
+    print_line(profile.gain)
     if not profile.heard.with_beats:
         print_line("No take had beats, so timing was not measured.")
     if not profile.heard.with_scores:
@@ -90,7 +103,9 @@ def adapt(
 def _summary(hearing: Hearing) -> Summary:
     used = {"beats": hearing.beats, "score": hearing.score if hearing.passages else None}
     sources = [f"{role} from {file.name}" if file else f"no {role}" for role, file in used.items()]
+    sources += [f"corrections from {hearing.labels.name}"] if hearing.labels else []
     unused = f"{hearing.score}: is not used, as the take does not follow it"
     warnings = [unused] if hearing.score and not hearing.passages else []
+    warnings += [hearing.warning] if hearing.warning else []
     heard = f", {hearing.remark}" if hearing.remark else ""
     return Summary(f"{count(hearing.notes, 'note')} ({', '.join(sources)}){heard}", warnings)

@@ -39,6 +39,8 @@ def profile(
         takes, beats, scores = singer.heard
         basis = f"{count(takes, 'take')}, {beats} with beats and {scores} with a score"
         print_line(f"{singer.name}: {basis if takes else 'no takes of its own'}")
+        if takes:
+            print_line(singer.gain)
     for sheet in describe_profiles(profiles):
         table = Table(box=SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for heading in sheet.header:

@@ -8,7 +8,7 @@ from sbs_torch._values import InputError
 from sbs_torch.io.files import atomic_path, require_file
 
 FORMAT = "sbs-torch singer profile"
-VERSION = 1
+VERSION = 2
 _MAX_BYTES = 2**20
 
 

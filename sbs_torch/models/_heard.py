@@ -13,6 +13,14 @@ from sbs_torch.ops._lattices import SemiMarkovLattice
 KEEP_CHAINS = ContextVar("keep_chains", default=False)
 
 
+class Cues(NamedTuple):
+    """What a singer's adapter reads of each frame, [..., T]."""
+
+    signs: Tensor  # [..., T, 7] that mean the same in every network
+    hidden: Tensor  # [..., T, width] the network's own units
+    muted: Tensor  # what was taken off the notes' scores, where the voice seemed to speak
+
+
 class KeptChain(NamedTuple):
     """What it takes to decode one piece of a recording again. State 0 is the rest."""
 
@@ -23,6 +31,7 @@ class KeptChain(NamedTuple):
     threshold: float  # the probability from which an onset is taken
     calibration: tuple[float, float] = (1, 0)  # slope and shift of the confidence's logit
     first: int = 0  # the piece's first frame in the recording
+    cues: Cues | None = None
 
 
 class NoteEvidence(NamedTuple):

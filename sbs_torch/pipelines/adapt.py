@@ -1,7 +1,8 @@
-"""A new singer's profile from a few takes."""
+"""A new singer's profile from a few takes, and from the notes that were corrected for them."""
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,20 +12,24 @@ import torch
 
 from sbs_torch._values import InputError, Notes, PitchTrack
 from sbs_torch.io.files import AUDIO_SUFFIXES, companion, find_inputs, table_suffixes
-from sbs_torch.io.output_folder import is_own_output
 from sbs_torch.io.scores.reading import find_score, read_melody
-from sbs_torch.io.tables.kinds import read_beats, read_columns, read_notes
+from sbs_torch.io.tables.kinds import read_beats, read_columns
+from sbs_torch.models._heard import keeping_chains
 from sbs_torch.models.intended._statistics import IntervalStatistics, Take
-from sbs_torch.models.singer._intervals import USUAL_WORTH, fit_intervals
+from sbs_torch.models.singer._corrections import Excerpts, excerpts_of
+from sbs_torch.models.singer._fitting import GUESSED_LEEWAY
+from sbs_torch.models.singer._intervals import fit_intervals
+from sbs_torch.models.singer._lessons import Lessons, learn
 from sbs_torch.models.singer._matching import match_score
-from sbs_torch.models.singer._profile import Heard, Profile
+from sbs_torch.models.singer._profile import Heard as Counts
+from sbs_torch.models.singer._profile import Profile
+from sbs_torch.models.singer._range import Range, take_range
 from sbs_torch.models.singer._sampler import Sampler
 from sbs_torch.models.singer._style import take_traits
 from sbs_torch.models.singer._takes import FreeTake, GridTake, sung_pitches
-from sbs_torch.models.singer._traits import first_guess
-from sbs_torch.pipelines.hearing import Accompaniment
-from sbs_torch.pipelines.networks import model_file
-from sbs_torch.pipelines.profiles import POPULATION, load_profile
+from sbs_torch.pipelines.corrections import Corrections, check_labels, find_corrections
+from sbs_torch.pipelines.hearing import Accompaniment, Heard
+from sbs_torch.pipelines.profiles import load_population
 from sbs_torch.pipelines.sources import open_device, read_source
 from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
@@ -40,7 +45,12 @@ class Hearing(NamedTuple):
     beats: Path | None
     score: Path | None  # found, even if no passage matched it
     traits: np.ndarray  # of its expression
+    range: np.ndarray
     remark: str  # what was heard
+    network: str  # the digest of the one that heard it
+    labels: Path | None  # the corrected notes, if they are learned from
+    excerpts: list[Excerpts]  # of those
+    warning: str  # why they are not
 
 
 class Adapter:
@@ -53,40 +63,45 @@ class Adapter:
         device: str | torch.device = "cpu",
         seed: int = 0,
         accompaniment: Accompaniment = "auto",
+        labels: Path | None = None,
     ) -> None:
-        self._device, self._seed = open_device(device), seed
-        if model == "bayes":
-            guess, amateur = first_guess(), IntervalStatistics.population()
-            base = Profile("population", Heard(), amateur, *guess[:2], guess, USUAL_WORTH)
-        else:
-            base = load_profile(POPULATION if model == "default" else model_file(model, "bayes"))
-            if base.heard.takes:
-                raise InputError(f"{model}: is one singer's profile, not a population.json")
-        self._base = base
-        name = "bayes" if model == "bayes" else "default"
-        self._transcriber = Transcriber(name, tracker, self._device, seed, None, accompaniment)
+        if labels is not None and not labels.is_dir():
+            raise InputError(f"{labels}: no such folder of corrected notes")
+        self._device, self._seed, self._labels = open_device(device), seed, labels
+        is_network = Path(model).suffix == ".safetensors"
+        self._base = load_population("default" if is_network else model)
+        listener = model if is_network or model == "bayes" else "default"
+        self._transcriber = Transcriber(listener, tracker, self._device, seed, None, accompaniment)
 
     def hear(self, path: Path) -> Hearing:
         beats_file = companion(path, *table_suffixes("beats"))
         beats = read_beats(beats_file) if beats_file else None
-        if timed := _timed_score(path):
-            score, notes = timed
+        corrected = find_corrections(path, self._labels)
+        with nullcontext() if corrected is None else keeping_chains():
             heard = self._transcriber.ear.hear([read_source(path, None, self._device)])[0]
-        else:
-            notes, _, heard = self._transcriber(path, beats)
-        track = heard.track
+        track, score = heard.track, corrected if corrected and _is_score(corrected) else None
+        notes = score.notes if score else self._transcriber.write(heard, beats).notes
         if not len(notes) or not track.frequency.any():
             raise InputError(f"{path}: no singing was found")
         found, passages = (
-            (score, [_checked(score, notes, track, path)]) if timed else _passages(path, notes)
+            (score.file, [_checked(score.file, notes, track, path)])
+            if score
+            else _passages(path, notes)
         )
-        take: GridTake | FreeTake
-        if beats is None:
-            take = FreeTake.make(track, notes, self._device)
-        else:
-            take = GridTake.make(track, beats, notes).to(self._device)
-        traits = take_traits(track, notes)
-        return Hearing(take, len(notes), passages, beats_file, found, traits, heard.remark)
+        take = FreeTake.make(track, notes) if beats is None else GridTake.make(track, beats, notes)
+        return Hearing(
+            take.to(self._device),
+            len(notes),
+            passages,
+            beats_file,
+            found,
+            take_traits(track, notes),
+            take_range(track),
+            heard.remark,
+            heard.network,
+            # A score with its beats has written times, not those at which notes were heard.
+            *_lesson(None if score and beats else corrected, heard, path),
+        )
 
     def fit(self, hearings: Sequence[Hearing], name: str) -> Profile:
         if not hearings:
@@ -95,7 +110,7 @@ class Adapter:
         sampler = Sampler(takes, [0] * len(takes), self._base._population).to(self._device)
         sampler.run(torch.Generator().manual_seed(self._seed), _SWEEPS, _BURN_IN)
         _, mean, deviation = sampler.cpu().estimates()
-        heard = Heard(
+        heard = Counts(
             len(takes),
             sum(hearing.beats is not None for hearing in hearings),
             sum(bool(hearing.passages) for hearing in hearings),
@@ -108,9 +123,24 @@ class Adapter:
             heard=heard,
             intervals=intervals,
             _style=self._base._style.fitted([hearing.traits for hearing in hearings]),
+            _range=(self._base._range or Range.guess()).fitted([x.range for x in hearings]),
+            _leeway=None,
+            _lessons=self._learn(hearings),
             _mean=mean[0],
             _deviation=deviation[0],
         )
+
+    def _learn(self, hearings: Sequence[Hearing]) -> Lessons | None:
+        """Audio and F0 tables are heard by two networks; the one with more labels is taught."""
+        excerpts: dict[str, list[Excerpts]] = {}
+        for hearing in hearings:
+            if hearing.excerpts:
+                excerpts.setdefault(hearing.network, []).extend(hearing.excerpts)
+        if not excerpts:
+            return None
+        network = max(excerpts, key=lambda network: len(excerpts[network]))
+        leeway = self._base._leeway or load_population("default")._leeway or GUESSED_LEEWAY
+        return learn(excerpts[network], leeway, network)
 
     def _fit_intervals(self, passages: list[Take], takes: int) -> IntervalStatistics:
         """Shrunk toward the population or a typical amateur, whichever the takes are like.
@@ -126,6 +156,7 @@ def adapt(
     recordings: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     *,
     name: str = "singer",
+    labels: str | os.PathLike[str] | None = None,
     accompaniment: Accompaniment = "auto",
     model: str | os.PathLike[str] = "default",
     tracker: str | None = None,
@@ -135,10 +166,13 @@ def adapt(
     """One singer's profile, as ``sbs adapt`` writes it.
 
     Args:
-        recordings: audio files, F0 tables or their folders. Beats and scores beside them are used.
+        recordings: audio files, F0 tables or their folders. Beats, scores and corrected notes
+            beside them are used.
         name: the singer's, for display.
+        labels: the folder of the corrected ``X.notes.csv``, if they are not beside the takes.
         accompaniment: "yes" or "no" for whether the voice is in a mixture, or "auto" to hear that.
-        model: "default", "bayes" for untrained priors, or a ``population.json``.
+        model: "default", "bayes" for untrained priors, a ``population.json``, or the file of
+            a network to adapt in place of the bundled one.
         tracker: "yin" or "swift".
         device: a torch device.
         seed: of the sampler.
@@ -148,17 +182,27 @@ def adapt(
     """
     paths = [recordings] if isinstance(recordings, str | os.PathLike) else recordings
     found = find_inputs(map(Path, paths), AUDIO_SUFFIXES, table_suffixes("f0"))
-    adapter = Adapter(model, tracker, device, seed, accompaniment)
+    folder = None if labels is None else Path(labels)
+    adapter = Adapter(model, tracker, device, seed, accompaniment, folder)
     return adapter.fit([adapter.hear(recording.path) for recording in found], name)
 
 
-def _timed_score(path: Path) -> tuple[Path, Notes] | None:
-    """An ``X.notes.csv`` of whole semitones. Notes as sung, or as transcribed, are no score."""
-    file = companion(path, *table_suffixes("notes"))
-    if file is None or is_own_output(file):
-        return None
-    notes = read_notes(file)
-    return (file, notes) if len(notes) and np.abs(notes.pitch - notes.midi).max() < 0.02 else None
+def _is_score(corrected: Corrections) -> bool:
+    """A whole file in whole semitones is. Notes as sung are not."""
+    return corrected.whole and np.abs(corrected.notes.pitch - corrected.notes.midi).max() < 0.02
+
+
+def _lesson(
+    corrected: Corrections | None, heard: Heard, recording: Path
+) -> tuple[Path | None, list[Excerpts], str]:
+    if corrected is None or heard.evidence is None:
+        return None, [], ""
+    try:
+        if len(corrected.notes):
+            check_labels(corrected.file, corrected.notes, heard.track.pitch, recording)
+    except InputError as error:
+        return None, [], f"{error}, so it is not taken for corrected notes"
+    return corrected.file, excerpts_of(heard.evidence, corrected.notes, corrected.passages), ""
 
 
 def _checked(score: Path, notes: Notes, track: PitchTrack, recording: Path) -> Take:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -17,10 +17,13 @@ from sbs_torch.features._framing import frame_count
 from sbs_torch.features._sound import sound_features
 from sbs_torch.models._heard import NoteEvidence
 from sbs_torch.models.free_time import FreeTimeBayes, FreeTimeNetwork
+from sbs_torch.models.free_time._adapter import NoteAdapter
 from sbs_torch.models.free_time._evidence import midi_pitch
+from sbs_torch.models.melody.compass import Compass
 from sbs_torch.models.melody.listening import listen
 from sbs_torch.models.melody.network import MelodyNetwork
-from sbs_torch.pipelines.networks import model_of_kind
+from sbs_torch.models.singer import Profile
+from sbs_torch.pipelines.networks import digest_of, model_of_kind
 from sbs_torch.pipelines.sources import Signal
 
 Accompaniment = Literal["auto", "yes", "no"] | bool
@@ -35,6 +38,7 @@ class Heard:
     find_notes: Callable[[], Notes] = Notes.empty  # where there is no evidence
     mixture: Tensor | None = None  # [N] the waveform, if it has an accompaniment
     remark: str = ""  # what was heard, and by what, for the user
+    network: str = ""  # the digest of the one that gave the evidence
 
     @cached_property
     def notes(self) -> Notes:
@@ -47,6 +51,29 @@ class Ear(Protocol):
         """The signals are one batch, of which a network holds ``budget`` seconds at a time."""
 
 
+class _Known(NamedTuple):
+    """A network, and what a singer's profile has for it."""
+
+    digest: str = ""
+    adapter: NoteAdapter | None = None
+    compass: Compass | None = None
+    remark: str = ""
+
+    @classmethod
+    def of(cls, network: torch.nn.Module, singer: Profile | None) -> "_Known":
+        known = cls(digest_of(network))
+        if singer is not None and singer._range is not None and singer.heard.takes:
+            known = known._replace(compass=singer._range.compass(singer.heard.takes))
+        lessons = None if singer is None else singer._lessons
+        if lessons is None or (lessons.own is None and lessons.general is None):
+            return known
+        adapter, remark = lessons.adapter(known.digest), "as the singer's corrections taught"
+        if lessons.network != known.digest:
+            used = "not used" if adapter is None else "used in part and unchecked"
+            remark = f"the singer's corrections {used}, as they were made with another network"
+        return known._replace(adapter=adapter, remark=remark)
+
+
 class TrackerEar:
     """A pitch tracker, or an F0 table, under a model of notes; with no model, the contour alone."""
 
@@ -55,17 +82,19 @@ class TrackerEar:
         model: FreeTimeNetwork | FreeTimeBayes | None,
         tracker: PitchTracker,
         device: torch.device,
+        singer: Profile | None = None,
     ) -> None:
+        self._known = _Known.of(model, singer) if isinstance(model, FreeTimeNetwork) else _Known()
         self._model = None if model is None else model.to(device)
         self._tracker, self._device = tracker.to(device), device
 
     def hear(self, signals: Sequence[Signal], budget: float = 0) -> list[Heard]:
-        model = self._model
+        model, known = self._model, self._known
         tracked = _track(signals, self._tracker, self._device, isinstance(model, FreeTimeNetwork))
         found: Sequence[NoteEvidence | None] = [None] * len(signals)
         if isinstance(model, FreeTimeNetwork):
             inputs = [(midi_pitch(frames.frequency), sound) for frames, sound in tracked]
-            found = model.evidence(inputs, round(budget / HOP))
+            found = model.evidence(inputs, round(budget / HOP), known.adapter)
         results = []
         for (frames, _), evidence in zip(tracked, found, strict=True):
             notes: Callable[[], Notes] = Notes.empty
@@ -73,7 +102,7 @@ class TrackerEar:
                 notes = partial(model.transcribe, frames)
             level = None if frames.power is None else frames.power.cpu().numpy()
             contour = PitchTrack(frames.frequency.cpu().double().numpy())
-            results.append(Heard(contour, level, evidence, notes))
+            results.append(Heard(contour, level, evidence, notes, None, known.remark, known.digest))
         return results
 
 
@@ -91,11 +120,15 @@ class MelodyEar:
         accompanied: bool | None,
         device: torch.device,
         only_mixtures: bool,
+        singer: Profile | None = None,
     ) -> None:
         self._only_contour = network is None
         self._only_mixtures = only_mixtures or network is None
         if network is None and accompanied is not False:
             network = model_of_kind("default", "melody")
+        self._known = _Known() if network is None else _Known.of(network, singer)
+        if self._only_contour:
+            self._known = self._known._replace(adapter=None)
         self._network = None if network is None else network.to(device)
         self._tracked, self._accompanied, self._device = tracked, accompanied, device
 
@@ -117,27 +150,41 @@ class MelodyEar:
                 result = replace(result, level=first.level, mixture=first.mixture)
             heard[index] = result
         return [
-            replace(heard[index], remark=self._remark(heard[index]) if index in audio else "")
+            replace(heard[index], remark=self._remark(heard[index]))
+            if index in audio
+            else heard[index]
             for index in range(len(signals))
         ]
 
     def _melodies(self, audio: Sequence[Tensor], budget: float) -> list[Heard]:
         assert self._network is not None
         audio, results = [signal.to(self._device) for signal in audio], []
-        melodies = listen(self._network, audio, self._accompanied, round(budget / HOP))
+        digest, adapter, compass, remark = self._known
+        melodies = listen(
+            self._network, audio, self._accompanied, round(budget / HOP), adapter, compass
+        )
         for signal, (evidence, level, accompanied) in zip(audio, melodies, strict=True):
             contour = PitchTrack(np.nan_to_num(midi_to_hz(evidence.pitch.cpu().double().numpy())))
             mixture = signal[0] if accompanied else None
-            results.append(Heard(contour, level.cpu().numpy(), evidence, mixture=mixture))
+            results.append(
+                Heard(
+                    contour,
+                    level.cpu().numpy(),
+                    evidence,
+                    mixture=mixture,
+                    remark=remark,
+                    network=digest,
+                )
+            )
         return results
 
     def _remark(self, heard: Heard) -> str:
         setting = "voice alone" if heard.mixture is None else "voice with accompaniment"
         if self._only_contour and heard.mixture is not None:
-            return f"{setting}, its F0 by the bundled weights"
-        if self._only_contour and self._accompanied is None:
-            return f"{setting}, as judged by the bundled weights"
-        return setting
+            setting += ", its F0 by the bundled weights"
+        elif self._only_contour and self._accompanied is None:
+            setting += ", as judged by the bundled weights"
+        return f"{setting}, {heard.remark}" if heard.remark else setting
 
 
 def make_ear(
@@ -145,11 +192,13 @@ def make_ear(
     tracker: str | None,
     accompaniment: Accompaniment,
     device: torch.device,
+    singer: Profile | None = None,
 ) -> Ear:
     """The ear of a model; with None, one for the contour alone.
 
     A model that reads F0 keeps its tracker for a voice alone. So does the melody network, through
-    the bundled free-time network, if a ``tracker`` is named.
+    the bundled free-time network, if a ``tracker`` is named. A ``singer`` lends their range, and
+    what their corrections taught.
     """
     settings = {"auto": None, "yes": True, "no": False, True: True, False: False}
     if accompaniment not in settings:
@@ -158,8 +207,8 @@ def make_ear(
     if isinstance(model, MelodyNetwork):
         network, of_f0 = model, model_of_kind("default", "free_time")
     assert not isinstance(of_f0, MelodyNetwork)
-    tracked = TrackerEar(of_f0, make_tracker(tracker), device)
-    return MelodyEar(network, tracked, settings[accompaniment], device, tracker is not None)
+    tracked = TrackerEar(of_f0, make_tracker(tracker), device, singer)
+    return MelodyEar(network, tracked, settings[accompaniment], device, tracker is not None, singer)
 
 
 def _track(

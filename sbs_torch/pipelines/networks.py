@@ -1,5 +1,6 @@
 """Trained networks to and from their files."""
 
+import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -91,6 +92,14 @@ def save_model(path: Path, network: Any) -> None:
     kind = next(name for name, known in _KINDS.items() if isinstance(network, known))
     arrays = {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}
     write_weights(path, Weights(kind, network.config, arrays))
+
+
+def digest_of(network: nn.Module) -> str:
+    """The same for the same weights, wherever they lie."""
+    digest = hashlib.sha256()
+    for _, tensor in sorted(network.state_dict().items()):
+        digest.update(tensor.cpu().numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _modest(size: Any) -> bool:

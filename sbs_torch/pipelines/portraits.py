@@ -20,6 +20,7 @@ from sbs_torch.models.singer._portrait import (
     shift_shares,
 )
 from sbs_torch.models.singer._profile import Profile
+from sbs_torch.models.singer._range import Range
 from sbs_torch.models.singer._style import TRAITS
 
 _UNKNOWN = "not measured"
@@ -149,4 +150,8 @@ def _expression(profiles: Sequence[Profile]) -> Sheet:
         [trait.meaning, *(f"{p.expression[name]:.3g}" for p in shown)]
         for name, trait in TRAITS.items()
     ]
-    return Sheet(["Expression", *(p.name for p in shown)], rows, "sbs render sings with these.")
+    for index, trait in enumerate(Range.traits.values()):
+        cells = (f"{p._range.mean[index]:.3g}" if p._range else _UNKNOWN for p in shown)
+        rows.append([trait.meaning, *cells])
+    note = "sbs render sings with these, but for the range, which finds the voice in a band."
+    return Sheet(["Expression", *(p.name for p in shown)], rows, note)

@@ -1,10 +1,11 @@
 """Singers' profiles to and from their files."""
 
 import os
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,15 +13,37 @@ from sbs_torch._values import InputError
 from sbs_torch.io.profiles import read_profile, write_profile
 from sbs_torch.io.weights import BUNDLED
 from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.singer._intervals import USUAL_WORTH
 from sbs_torch.models.singer._profile import Heard, Profile
-from sbs_torch.models.singer._style import TRAITS, Style
-from sbs_torch.models.singer._traits import SECTIONS, Population
+from sbs_torch.models.singer._range import Range
+from sbs_torch.models.singer._style import Style
+from sbs_torch.models.singer._traits import SECTIONS, Population, first_guess
+from sbs_torch.pipelines.networks import model_file
+from sbs_torch.pipelines.profile_sections import (
+    Section,
+    field,
+    leeway_section,
+    lessons_section,
+    number,
+    numbers,
+    read_leeway,
+    read_lessons,
+    read_shrunk,
+    shrunk_section,
+)
 
 POPULATION = BUNDLED / "population.json"
 
 _ROWS = ("mean", "deviation", "population_mean", "between_singers", "between_takes")
 _LIMITS = {"moves": 30.0, "onset_shifts": 20.0, "scales": 10.0, "tuning": 200.0}
 _LEAST_SPREAD, _MOST_TAKES = 1e-4, 1000
+_OPTIONAL: dict[str, tuple[str, Callable[[Section, str], Any], Callable[[Any], Section]]] = {
+    "expression": ("_style", partial(read_shrunk, kind=Style), shrunk_section),
+    "range": ("_range", partial(read_shrunk, kind=Range), shrunk_section),
+    "leeway": ("_leeway", read_leeway, leeway_section),
+    "corrections": ("_lessons", read_lessons, lessons_section),
+}
+"""The sections that a profile may lack, each with its attribute, its reader and its writer."""
 
 
 def load_profile(path: str | os.PathLike[str]) -> Profile:
@@ -31,26 +54,36 @@ def load_profile(path: str | os.PathLike[str]) -> Profile:
     """
     document = read_profile(Path(path))
     try:
-        name, sections = _field(document, "name", str), _field(document, "sections", dict)
-        heard = Heard(*(_field(_field(document, "heard", dict), n, int) for n in Heard._fields))
+        name, sections = field(document, "name", str), field(document, "sections", dict)
+        heard = Heard(*(field(field(document, "heard", dict), n, int) for n in Heard._fields))
         if not 0 <= min(heard) <= max(heard) == heard.takes:
             raise ValueError("the counts in 'heard' do not fit together")
         mean, deviation, *population = (
             torch.cat([_row(sections, section, row) for section in SECTIONS]) for row in _ROWS
         )
-        sung = _field(sections, "sung_intervals", dict)
-        intervals = IntervalStatistics.from_json(_field(sung, "statistics", dict))
-        worth: Any = sung.get("prior_takes")
-        if type(worth) not in (int, float) or not 0 <= worth <= _MOST_TAKES:
-            raise ValueError(f"sung_intervals.prior_takes must be from 0 to {_MOST_TAKES}")
-        style = (
-            _style(_field(sections, "expression", dict))
-            if "expression" in sections
-            else Style.guess()
-        )
+        sung = field(sections, "sung_intervals", dict)
+        intervals = IntervalStatistics.from_json(field(sung, "statistics", dict))
+        worth = number(sung, "sung_intervals", "prior_takes", 0, _MOST_TAKES)
+        optional = {
+            name: read(sections, key)
+            for key, (name, read, _) in _OPTIONAL.items()
+            if key in sections
+        }
     except (ValueError, KeyError, TypeError, OverflowError) as error:
         raise InputError(f"{path}: the profile is damaged; {error}") from error
-    return Profile(name, heard, intervals, mean, deviation, Population(*population), worth, style)
+    usual = Population(*population)
+    return Profile(name, heard, intervals, mean, deviation, usual, worth, **optional)
+
+
+def load_population(model: str | os.PathLike[str]) -> Profile:
+    """The bundled one for "default", one set by hand for "bayes", or else a file's."""
+    if model == "bayes":
+        guess, amateur = first_guess(), IntervalStatistics.population()
+        return Profile("population", Heard(), amateur, *guess[:2], guess, USUAL_WORTH)
+    population = load_profile(POPULATION if model == "default" else model_file(model, "bayes"))
+    if population.heard.takes:
+        raise InputError(f"{model}: is one singer's profile, not a population.json")
+    return population
 
 
 def as_profile(singer: Profile | str | os.PathLike[str]) -> Profile:
@@ -68,42 +101,15 @@ def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
         "prior_takes": profile._interval_worth,
         "statistics": profile.intervals.to_json(),
     }
-    sections["expression"] = {
-        name: {
-            row: float(f"{values[index]:.5g}") for row, values in profile._style._asdict().items()
-        }
-        for index, name in enumerate(TRAITS)
-    }
+    for key, (name, _, write) in _OPTIONAL.items():
+        if (value := getattr(profile, name)) is not None:
+            sections[key] = write(value)
     fields = {"name": profile.name, "heard": profile.heard._asdict(), "sections": sections}
     write_profile(Path(path), fields)
 
 
-def _field(parent: dict[str, Any], key: str, kind: type) -> Any:
-    if type(parent.get(key)) is not kind:
-        raise ValueError(f"{key!r} is missing or of the wrong type")
-    return parent[key]
-
-
-def _row(sections: dict[str, Any], section: str, row: str) -> Tensor:
-    values = _field(sections, section, dict).get(row)
+def _row(sections: Section, section: str, row: str) -> Tensor:
     size, high = SECTIONS[section].stop - SECTIONS[section].start, _LIMITS[section]
     low = -high if row.endswith("mean") else _LEAST_SPREAD
-    if not (
-        isinstance(values, list)
-        and len(values) == size
-        and all(type(x) in (int, float) and low <= x <= high for x in values)
-    ):
-        raise ValueError(f"{section}.{row} must list {size} numbers from {low:g} to {high:g}")
+    values = numbers(field(sections, section, dict), section, row, size, low, high)
     return torch.tensor(values, dtype=torch.float32)
-
-
-def _style(section: dict[str, Any]) -> Style:
-    for name, trait in TRAITS.items():
-        for row in Style._fields:
-            value = _field(section, name, dict).get(row)
-            low, high = (trait.low, trait.high) if row.endswith("mean") else (1e-9, 1e4)
-            if type(value) not in (int, float) or not low <= value <= high:
-                raise ValueError(f"expression.{name}.{row} must be from {low:g} to {high:g}")
-    return Style(
-        *(np.array([float(section[name][row]) for name in TRAITS]) for row in Style._fields)
-    )

@@ -126,7 +126,8 @@ def test_the_version_1_sample_loads_and_is_written_back_as_it_was(tmp_path):
     assert (profile.name, profile.heard) == ("Ana", (3, 3, 3))
     assert profile.bayes_model().tuning_prior[0] == pytest.approx(-26, abs=2)
     save_profile(profile, tmp_path / "a.json")
-    assert json.loads((tmp_path / "a.json").read_text()) == json.loads(SAMPLE.read_text())
+    written, stored = (json.loads(path.read_text()) for path in (tmp_path / "a.json", SAMPLE))
+    assert written == stored | {"version": 2}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -141,7 +142,7 @@ def test_an_edited_file_with_a_later_section_loads(tmp_path, encoding):
     ("change", "cause"),
     [
         (lambda text: text[:900], "truncated or damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2', 1), "newer release"),
+        (lambda text: text.replace('"version": 1', '"version": 3', 1), "newer release"),
         (lambda text: text.replace('"mean": [', '"mean": [1, ', 1), "moves.mean"),
         (lambda text: text.replace('"tuning"', '"tunning"'), "'tuning' is missing"),
         (lambda text: text.replace("[8.0]", "[NaN]"), "tuning.between_singers"),

@@ -26,6 +26,7 @@ EXPERIMENTS = {
     "follower": "data.hold_out=[take1] data.copies=0 data.steps_per_epoch=1 data.budget=1",
     "notation": "data.folk=false data.steps_per_epoch=1 model.width=8",
     "choir_priors": "data.root=data/follow",
+    "leeway": "data.corpora=[short] data.steps_per_epoch=1",
     "singers": "data.steps_per_epoch=1 model.r_hat=null",
     "singers_marginal": "data.steps_per_epoch=2",
 }
@@ -37,7 +38,9 @@ def test_no_experiment_is_left_out():
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
-def test_the_loss_is_the_same_on_other_machines(sbs, corpus, tmp_path, monkeypatch, experiment):
+def test_the_loss_is_the_same_on_other_machines(
+    sbs, corpus, song, tmp_path, monkeypatch, experiment
+):
     data = shutil.copytree(corpus, tmp_path / "data")
     (data / "pop/singers.csv").write_text("id,singer\nsong0,Ana\nsong1,Ben\nsong2,Cy\n")
     (data / "follow").mkdir()
@@ -51,6 +54,10 @@ def test_the_loss_is_the_same_on_other_machines(sbs, corpus, tmp_path, monkeypat
         for table in shutil.copytree(data / "solo", data / "lyrics").glob("*.notes.csv"):
             notes, name = read_notes(table), table.name.replace(".notes.csv", ".musicxml")
             write_musicxml(table.with_name(name), {"Voice": notes}, beats_for(notes), "a")
+    if experiment == "leeway":
+        for seed in range(2):
+            (data / "short").mkdir(exist_ok=True)
+            song(data / "short", f"song{seed}", seed, roles=["notes"])
     monkeypatch.setattr(choir_data, "_SYNTHETIC_SINGERS", 1)
 
     def first_losses(output, *more):

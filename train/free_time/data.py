@@ -18,13 +18,13 @@ from sbs_torch.io.files import AUDIO_SUFFIXES, table_suffixes
 from sbs_torch.io.tables.kinds import read_notes, read_pitch_track
 from sbs_torch.models.free_time._evidence import midi_pitch
 from sbs_torch.models.free_time._notes import SHORTEST_NOTE
+from sbs_torch.pipelines.corrections import check_labels
 from sbs_torch.train.augment.acoustics import recorded
 from sbs_torch.train.augment.restyle import restyled
 from sbs_torch.train.augment.synthetic import as_sung, rendered, synthesised
 from sbs_torch.train.batches import PieceData
 from sbs_torch.train.corpus import Corpus, Example, cached, table_beside
 from sbs_torch.train.free_time.paths import labelled_path
-from sbs_torch.train.labels import check_labels
 
 _PIECE = 400  # frames
 _F0_ONLY = 0.06  # the share of pieces shown as an F0 table would give them

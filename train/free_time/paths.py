@@ -7,7 +7,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from sbs_torch._values import Notes
 from sbs_torch.features._framing import neighbours
-from sbs_torch.models.free_time._notes import SHORTEST_NOTE, weighted_pitch
+from sbs_torch.models.free_time._notes import labelled_levels, pitch_errors
 from sbs_torch.models.free_time._scorer import FramePotentials
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._lattices import within
@@ -18,18 +18,8 @@ _PITCH_ERROR = 0.4  # semitones at which a note's pitch loss is half of its boun
 
 
 def labelled_path(pitch: np.ndarray, notes: np.ndarray, rng: np.random.Generator) -> Example:
-    """The labelled path. A note's state follows the tracked pitch, which labels only come near."""
-    level, label = np.full((2, len(pitch)), np.nan, np.float32)
-    starts, end = np.zeros(len(pitch), bool), 0
-    notes = notes[notes[:, 1] > notes[:, 0]]
-    for (first, stop, value), limit in zip(notes, [*notes[1:, 0], np.inf], strict=False):
-        first, stop = max(int(first), end), int(min(stop, limit))
-        if stop - first >= SHORTEST_NOTE:
-            own = pitch[first:stop][~np.isnan(pitch[first:stop])]
-            near = own[abs(own - value) < 1.5]
-            own = near if 3 * len(near) > len(own) else own
-            level[first:stop] = np.median(own) if len(own) else value
-            label[first:stop], starts[first], end = value, True, stop
+    """The labelled path, on quarter tones of a random tuning."""
+    level, label, starts = labelled_levels(pitch, notes)
     sounding = ~np.isnan(level)
     centre = np.mean(np.percentile(level[sounding], [10, 90])) if sounding.any() else 60
     lowest = centre - _STATES / 4 + rng.uniform(-0.5, 0.5)
@@ -56,11 +46,9 @@ def path_losses(
     weight = batch.get("weight", torch.ones_like(lengths))
     frame_weight = weight[:, None] * within(lengths, pitch.shape[1])
 
-    nominal = batch["state_pitch"].gather(1, (states - 1).clamp(min=0))
-    nominal = nominal.masked_fill(states == 0, torch.nan).flatten()
-    note = starts.flatten().cumsum(0)
-    sung = weighted_pitch(pitch.flatten(), potentials.emphasis.flatten(), nominal, note)[1:]
-    error = (sung - batch["label"][starts]).nan_to_num().square()
+    error = pitch_errors(
+        pitch, potentials.emphasis, batch["state_pitch"], (states, starts), batch["label"]
+    ).square()
 
     taper = pitch.new_tensor([0.4, 0.8, 1, 0.8, 0.4])
     near_onset = (neighbours(starts.float(), 2, 0) * taper).sum(2)

@@ -17,10 +17,10 @@ from sbs_torch.models._contour import smooth_noise
 from sbs_torch.models.beat_segmental._cells import song_cells, song_tuning
 from sbs_torch.models.beat_segmental._melody import REST
 from sbs_torch.models.beat_segmental._songs import Songs, grid_times
+from sbs_torch.pipelines.corrections import check_labels
 from sbs_torch.train.augment.tracking import tracker_faults
 from sbs_torch.train.batches import PieceData
 from sbs_torch.train.corpus import Corpus, Example, cached, table_beside
-from sbs_torch.train.labels import check_labels
 
 STATES = 20  # semitones around a piece's notes
 _PIECE = 56  # cells

@@ -25,10 +25,10 @@ from sbs_torch.io.weights import BUNDLED
 from sbs_torch.models.free_time import FreeTimeNetwork
 from sbs_torch.models.melody.listening import listen
 from sbs_torch.models.melody.network import MelodyNetwork
+from sbs_torch.pipelines.corrections import check_labels
 from sbs_torch.pipelines.networks import load_model
 from sbs_torch.train.augment.synthetic import as_sung
 from sbs_torch.train.corpus import Example, cached, table_beside
-from sbs_torch.train.labels import check_labels
 from sbs_torch.train.melody.stems import as_rows, decoded, tabled, tracked, with_notes
 
 _SPEECH_FILES = 40  # from each folder: the longest

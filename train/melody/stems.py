@@ -17,8 +17,8 @@ from sbs_torch.features._resample import resample_blocks
 from sbs_torch.io.audio.recordings import stream_audio
 from sbs_torch.io.tables.kinds import read_notes, read_pitch_track
 from sbs_torch.models.free_time._evidence import midi_pitch
+from sbs_torch.pipelines.corrections import check_labels
 from sbs_torch.train.corpus import Example
-from sbs_torch.train.labels import check_labels
 
 _FAINT_DB = 32.0  # under the recording's loud frames, where a voice may be bleed or an echo
 

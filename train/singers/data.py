@@ -1,5 +1,6 @@
-"""Training data for the singers' hierarchy: F0 tracks with beats, singers, and notes if any."""
+"""Training data for the singers' hierarchy: F0 tracks with beats and singers, and other voices."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,25 +9,36 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from sbs_torch._values import InputError
-from sbs_torch.io.files import companion, recording_name, table_suffixes
-from sbs_torch.io.tables.kinds import read_beats, read_notes, read_pitch_track
+from sbs_torch.io.files import AUDIO_SUFFIXES, companion, recording_name, table_suffixes
+from sbs_torch.io.splits import split_recordings
+from sbs_torch.io.tables.kinds import read_beats, read_notes, read_pitch_track, read_singers
+from sbs_torch.models.singer._range import take_range
 from sbs_torch.models.singer._style import TRAITS, take_traits
-from sbs_torch.models.singer._takes import GridTake, sung_pitches
+from sbs_torch.models.singer._takes import FreeTake, GridTake, sung_pitches
+from sbs_torch.pipelines.adapt import Adapter
+from sbs_torch.pipelines.corrections import check_labels
 from sbs_torch.train.corpus import Corpus, table_beside
-from sbs_torch.train.labels import check_labels
 
 
 class Song(NamedTuple):
     singer: str
-    take: GridTake
+    take: GridTake | FreeTake
     scored: tuple[np.ndarray, np.ndarray] | None  # each note as sung and as written
     traits: np.ndarray  # of its expression; NaN without labels
+    range: np.ndarray
 
 
 class SingerSongs(LightningDataModule):
     """Every step sees every song, so the loaders only count steps and validation songs."""
 
-    def __init__(self, root: str, labels: bool, hold_out: bool, steps_per_epoch: int) -> None:
+    def __init__(
+        self,
+        root: str,
+        labels: bool,
+        hold_out: bool,
+        steps_per_epoch: int,
+        voices: Sequence[str] = (),
+    ) -> None:
         super().__init__()
         corpus = Corpus(root, "pop", table_suffixes("f0"))
         if not corpus.singers:
@@ -36,6 +48,8 @@ class SingerSongs(LightningDataModule):
             [_song(path, corpus.singers, labels) for path in paths]
             for paths in (fitted, corpus.validation if hold_out else [])
         )
+        for name in voices:
+            self.songs += _voices(Path(root).expanduser() / name, hold_out)
         self.singers = sorted({song.singer for song in self.songs})
         self._steps = steps_per_epoch
 
@@ -63,4 +77,16 @@ def _song(path: Path, singers: dict[str, str], use_labels: bool) -> Song:
     except InputError as error:
         raise InputError(f"{table_beside(path, 'beats')}: {error}") from error
     name = recording_name(path)
-    return Song(singers.get(name, name), take, scored, traits)
+    return Song(singers.get(name, name), take, scored, traits, take_range(track))
+
+
+def _voices(folder: Path, hold_out: bool) -> list[Song]:
+    """Recordings in the folder or its ``voice/``, heard as ``sbs adapt`` hears a new singer's."""
+    corpus, adapter = Corpus(folder, "voice", AUDIO_SUFFIXES), Adapter()
+    singers = read_singers(folder)
+    names = split_recordings(corpus.files, singers).train if hold_out else sorted(corpus.files)
+    heard = {name: adapter.hear(corpus.files[name]) for name in names}
+    return [
+        Song(f"{folder.name} {singers.get(name, name)}", x.take, None, x.traits, x.range)
+        for name, x in heard.items()
+    ]

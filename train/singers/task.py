@@ -16,9 +16,10 @@ from sbs_torch.models.beat_segmental._bayes import MAX_INTERVAL
 from sbs_torch.models.intended._statistics import IntervalStatistics
 from sbs_torch.models.singer._intervals import fit_intervals, prior_worth
 from sbs_torch.models.singer._profile import Heard, Profile
+from sbs_torch.models.singer._range import Range
 from sbs_torch.models.singer._sampler import Sampler
 from sbs_torch.models.singer._style import Style
-from sbs_torch.models.singer._takes import GridTake
+from sbs_torch.models.singer._takes import FreeTake, GridTake
 from sbs_torch.models.singer._traits import (
     MAX_SHIFT,
     MOVES,
@@ -40,9 +41,9 @@ _FEWEST_SWEEPS = 10  # after the burn-in, for R-hat to be believed
 
 class _SingersTask(Task):
     hierarchy: Any
-    takes: list[GridTake]
+    takes: list[Any]
 
-    def build(self, takes: list[GridTake], singers: list[int]) -> Chains | Variational:
+    def build(self, takes: list[GridTake | FreeTake], singers: list[int]) -> Chains | Variational:
         raise NotImplementedError
 
     def setup(self, stage: str) -> None:
@@ -61,6 +62,7 @@ class _SingersTask(Task):
     def validation_step(self, index: int) -> None:
         """An unknown singer's song, under the population's mean and the song's own tuning."""
         take = self.data.validation[index].take.to(self.device)
+        assert isinstance(take, GridTake)
         traits = self.hierarchy.estimates()[0].mean.to(self.device, copy=True)
         traits[TUNING] = take.tuning
         per_cell = take.lattice(traits).log_partition() / take.songs.lengths
@@ -84,6 +86,7 @@ class _SingersTask(Task):
         pooled = IntervalStatistics.fit([take for own in scored for take in own])
         worth, files = prior_worth(scored), [folder / "population.json"]
         style = Style.of_population([[song.traits for song in own] for own in songs])
+        span = Range.of_population([[song.range for song in own] for own in songs])
         base = Profile(
             "population",
             Heard(),
@@ -93,6 +96,7 @@ class _SingersTask(Task):
             population,
             worth,
             style,
+            span,
         )
         save_profile(base, files[0])
         for own, takes, mean, deviation in zip(songs, scored, means, deviations, strict=True):
@@ -101,10 +105,10 @@ class _SingersTask(Task):
             while any(stem.casefold() == file.stem.casefold() for file in files):
                 stem += "_"
             files.append(folder / "singers" / f"{stem}.json")
-            heard = Heard(len(own), len(own), len(takes))
-            habits = style.fitted([song.traits for song in own])
+            heard = Heard(len(own), sum(isinstance(x.take, GridTake) for x in own), len(takes))
+            habits = style.fitted([x.traits for x in own]), span.fitted([x.range for x in own])
             save_profile(
-                Profile(name, heard, intervals, mean, deviation, population, worth, habits),
+                Profile(name, heard, intervals, mean, deviation, population, worth, *habits),
                 files[-1],
             )
         return files
@@ -126,7 +130,7 @@ class GibbsTask(_SingersTask):
         # Lightning counts steps, and so checkpoints, by an optimiser's.
         self.idle = nn.Parameter(torch.zeros(()))
 
-    def build(self, takes: list[GridTake], singers: list[int]) -> Chains:
+    def build(self, takes: list[GridTake | FreeTake], singers: list[int]) -> Chains:
         return Chains(Sampler(takes, singers).to(self.trainer.strategy.root_device))
 
     def configure_optimizers(self) -> Any:
@@ -135,7 +139,7 @@ class GibbsTask(_SingersTask):
     def training_step(self, _: int) -> None:
         generator = self.generator(self.global_rank)
         likelihood = self.hierarchy.sweep(generator, self.global_step <= self._burn_in)
-        cells = sum(int(take.songs.lengths) for take in self.takes)
+        cells = sum(int(take.songs.lengths) for take in self.takes if isinstance(take, GridTake))
         self.log("loss/marginal", -likelihood.sum() / cells, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
 
@@ -193,8 +197,11 @@ class MarginalTask(_SingersTask):
         super().__init__()
         self._cells, self._learning_rate = cells, learning_rate
 
-    def build(self, takes: list[GridTake], singers: list[int]) -> Variational:
-        return Variational(takes, singers)
+    def build(self, takes: list[GridTake | FreeTake], singers: list[int]) -> Variational:
+        on_grids = [take for take in takes if isinstance(take, GridTake)]
+        if len(on_grids) < len(takes):
+            raise InputError("data.voices: takes with no beats need experiment=singers")
+        return Variational(on_grids, singers)
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self._learning_rate, (0.8, 0.95))

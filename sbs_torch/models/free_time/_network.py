@@ -12,8 +12,9 @@ from sbs_torch._buckets import bucketed
 from sbs_torch._values import Notes
 from sbs_torch.features._sound import CHANNELS, SILENT_FRAME
 from sbs_torch.models._heard import NoteEvidence
+from sbs_torch.models.free_time._adapter import NoteAdapter, Reading
 from sbs_torch.models.free_time._notes import decoded, joined_evidence, pieces
-from sbs_torch.models.free_time._scorer import FramePotentials, NoteScorer
+from sbs_torch.models.free_time._scorer import FramePotentials, NoteScorer, cues_of
 from sbs_torch.ops._lattices import within
 
 _LEAD = 40
@@ -52,7 +53,10 @@ class FreeTimeNetwork(NoteScorer):
 
     @torch.no_grad()
     def evidence(
-        self, recordings: Sequence[tuple[Tensor, Tensor | None]], budget: int = 0
+        self,
+        recordings: Sequence[tuple[Tensor, Tensor | None]],
+        budget: int = 0,
+        _adapter: NoteAdapter | None = None,
     ) -> list[NoteEvidence]:
         """Each recording's notes and posterior probabilities, from its pitch and sound.
 
@@ -60,12 +64,14 @@ class FreeTimeNetwork(NoteScorer):
         """
         found: list[list[tuple[slice, NoteEvidence]]] = [[] for _ in recordings]
         for batch in bucketed(_cut(recordings), lambda piece: len(piece.pitch), budget):
-            for piece, evidence in zip(batch, self._decode(batch), strict=True):
+            for piece, evidence in zip(batch, self._decode(batch, _adapter), strict=True):
                 found[piece.recording].append((piece.frames, evidence))
         pairs = zip(found, recordings, strict=True)
         return [joined_evidence(parts, pitch) for parts, (pitch, _) in pairs]
 
-    def _decode(self, batch: Sequence["_Piece"]) -> Iterator[NoteEvidence]:
+    def _decode(
+        self, batch: Sequence["_Piece"], adapter: NoteAdapter | None
+    ) -> Iterator[NoteEvidence]:
         """Each piece follows a silence: the network has learned that none starts on a note."""
         pitch = pad(
             pad_sequence([piece.pitch for piece in batch], True), (_LEAD, 0), value=torch.nan
@@ -76,12 +82,12 @@ class FreeTimeNetwork(NoteScorer):
                 sound[item, :_LEAD] = pitch.new_tensor(SILENT_FRAME)
                 sound[item, _LEAD : _LEAD + len(piece.sound)] = piece.sound
         lengths = torch.tensor([len(piece.pitch) for piece in batch], device=pitch.device)
-        heard = FramePotentials(*(part[:, _LEAD:] for part in self(pitch, sound, lengths + _LEAD)))
+        potentials, _, hidden = self.score(pitch, sound, within(lengths + _LEAD, pitch.shape[1]))
+        heard, pitch = potentials._make(part[:, _LEAD:] for part in potentials), pitch[:, _LEAD:]
         state_pitch = pad_sequence([piece.state_pitch for piece in batch], True, torch.nan)
         chain = self.chain(heard, state_pitch, lengths)
-        return decoded(
-            chain, state_pitch, lengths, pitch[:, _LEAD:], heard.emphasis, _ONSET_THRESHOLD
-        )
+        reading = Reading.of(chain, state_pitch, pitch, heard.emphasis, _ONSET_THRESHOLD)
+        return decoded(reading, cues_of(heard, pitch, hidden[:, _LEAD:]), adapter)
 
 
 class _Piece(NamedTuple):

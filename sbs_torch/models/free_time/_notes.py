@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 
 from sbs_torch._values import HOP, Notes
 from sbs_torch.features._framing import neighbours, running_max
-from sbs_torch.models._heard import KEEP_CHAINS, KeptChain, NoteEvidence
+from sbs_torch.models._heard import KEEP_CHAINS, Cues, KeptChain, NoteEvidence
+from sbs_torch.models.free_time._adapter import NoteAdapter, Reading, adapted, regressors
 from sbs_torch.models.free_time._evidence import VIBRATO_REACH, without_vibrato
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._semi_markov import SegmentMarginals
@@ -44,30 +45,47 @@ def joined(parts: Iterable[tuple[slice, Notes]]) -> Notes:
 
 
 def decoded(
-    chain: SemiMarkov,
-    state_pitch: Tensor,
-    lengths: Tensor,
-    pitch: Tensor,
-    emphasis: Tensor,
-    threshold: float,
+    reading: Reading,
+    cues: Cues | None = None,
+    adapter: NoteAdapter | None = None,
+    calibrations: Sequence[tuple[float, float]] | None = None,
 ) -> Iterator[NoteEvidence]:
-    """What the chain holds for each piece of a batch; ``pitch`` and ``emphasis`` are [B, T]."""
-    marginals = chain.marginals(differentiable=False)
-    states, starts = likeliest_paths(marginals, state_pitch, lengths, threshold)
+    """What the chain holds for each piece of a batch. An ``adapter`` needs the ``cues``.
+
+    ``calibrations`` are the slope and the shift of each piece's confidence, as a logit.
+    """
+    lengths, state_pitch = reading.lattice.lengths, reading.state_pitch
+    calibrations = calibrations or [(1.0, 0.0)] * len(lengths)
+    if adapter is not None:
+        assert cues is not None
+        reading = adapted(reading, regressors(cues, lengths), cues.muted, adapter)
+        gain, lift = adapter.calibration
+        calibrations = [(gain * slope, gain * shift + lift) for slope, shift in calibrations]
+    marginals = reading.chain().marginals(differentiable=False)
+    states, starts = likeliest_paths(marginals, state_pitch, lengths, reading.threshold)
     present = (~state_pitch.isnan()).sum(1).tolist()
     for item, (length, count) in enumerate(zip(lengths.tolist(), present, strict=True)):
         own = item, slice(length)
         begun, sounding = marginals.starts[own], marginals.states[own][:, 1 : count + 1]
-        notes = path_notes(
-            states[own], starts[own], begun, state_pitch[item], pitch[own], emphasis[own]
-        )
+        voice = state_pitch[item], reading.pitch[own], reading.emphasis[own]
+        notes = calibrated(path_notes(states[own], starts[own], begun, *voice), calibrations[item])
         kept = []
         if KEEP_CHAINS.get():
-            lattice = chain._lattice._make(part[item : item + 1] for part in chain._lattice)
-            kept = [KeptChain(lattice, state_pitch[item], pitch[own], emphasis[own], threshold)]
+            lattice = reading.lattice._make(part[item : item + 1] for part in reading.lattice)
+            heard = None if cues is None else cues._make(part[own] for part in cues)
+            kept = [KeptChain(lattice, *voice, reading.threshold, calibrations[item], cues=heard)]
         yield NoteEvidence(
-            notes, pitch[own], begun[:, 1:].sum(1), sounding, state_pitch[item, :count], tuple(kept)
+            notes, voice[1], begun[:, 1:].sum(1), sounding, state_pitch[item, :count], tuple(kept)
         )
+
+
+def calibrated(notes: Notes, calibration: tuple[float, float]) -> Notes:
+    """With the logit of their confidence under this slope and shift."""
+    if calibration == (1, 0):
+        return notes
+    sure = notes.confidence.clip(1e-4, 1 - 1e-4)
+    odds = (sure / (1 - sure)) ** calibration[0] * np.exp(calibration[1])
+    return replace(notes, confidence=odds / (1 + odds))
 
 
 def joined_evidence(parts: Sequence[tuple[slice, NoteEvidence]], pitch: Tensor) -> NoteEvidence:
@@ -181,6 +199,37 @@ def path_notes(
         sung = means.where(~means.isnan(), nominal).cpu().double().numpy()
     onset, offset = first.cpu().numpy() * HOP, stop.cpu().numpy() * HOP
     return Notes(onset, offset, sung, sung.round().astype(np.int64), confidence)
+
+
+def labelled_levels(pitch: np.ndarray, notes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Labelled notes [N, 3], timed in frames, as a path: each frame's level, label and start.
+
+    The first two are NaN in a rest. A note's level follows the tracked ``pitch`` [T], which labels
+    only come near. Notes too short for the chain are left out.
+    """
+    level, label = np.full((2, len(pitch)), np.nan, np.float32)
+    starts, end = np.zeros(len(pitch), bool), 0
+    notes = notes[notes[:, 1] > notes[:, 0]]
+    for (first, stop, value), limit in zip(notes, [*notes[1:, 0], np.inf], strict=False):
+        first, stop = max(int(first), end), int(min(stop, limit, len(pitch)))
+        if stop - first >= SHORTEST_NOTE:
+            own = pitch[first:stop][~np.isnan(pitch[first:stop])]
+            near = own[abs(own - value) < 1.5]
+            own = near if 3 * len(near) > len(own) else own
+            level[first:stop] = np.median(own) if len(own) else value
+            label[first:stop], starts[first], end = value, True, stop
+    return level, label, starts
+
+
+def pitch_errors(
+    pitch: Tensor, emphasis: Tensor, state_pitch: Tensor, path: Sequence[Tensor], label: Tensor
+) -> Tensor:
+    """For each start of a batch of paths, how far above its ``label`` [B, T] the note is read."""
+    states, starts = path
+    nominal = state_pitch.gather(1, (states - 1).clamp(min=0)).masked_fill(states == 0, torch.nan)
+    note = starts.flatten().cumsum(0)
+    sung = weighted_pitch(pitch.flatten(), emphasis.flatten(), nominal.flatten(), note)[1:]
+    return (sung - label[starts]).nan_to_num()
 
 
 def state_pitches(pitch: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad, softplus
 
 from sbs_torch.features._framing import shifted
 from sbs_torch.features._sound import BANDS
+from sbs_torch.models._heard import Cues
 from sbs_torch.models.free_time._evidence import without_vibrato
 from sbs_torch.models.free_time._notes import SHORTEST_NOTE
 from sbs_torch.nn import MaskedBatchNorm
@@ -62,8 +63,10 @@ class NoteScorer(nn.Module):
         self.interval = nn.Parameter(torch.zeros(2 * _WIDEST_STEP + 1))
         nn.init.zeros_(self.head.weight)
 
-    def score(self, pitch: Tensor, sound: Tensor, live: Tensor) -> tuple[FramePotentials, Tensor]:
-        """The potentials and the further outputs [B, more, T].
+    def score(
+        self, pitch: Tensor, sound: Tensor, live: Tensor
+    ) -> tuple[FramePotentials, Tensor, Tensor]:
+        """The potentials, the further outputs [B, more, T] and the last layer [B, T, width].
 
         ``pitch`` [B, T] is in MIDI and NaN where unvoiced, ``sound`` is [B, T, channels], and
         ``live`` [B, T] is false in the padding.
@@ -78,7 +81,8 @@ class NoteScorer(nn.Module):
             assert isinstance(block, nn.Sequential)
             spread, norm, rectify, mix = block
             hidden = (hidden + mix(rectify(norm(spread(hidden), live)))) * mask
-        outputs = self.head(hidden.relu()).float()
+        hidden = hidden.relu()
+        outputs = self.head(hidden).float()
         count = len(FramePotentials._fields)
         raw = FramePotentials(*outputs[:, :count].unbind(1))
         potentials = raw._replace(
@@ -88,7 +92,7 @@ class NoteScorer(nn.Module):
             trust=softplus(raw.trust - 1) * ~pitch.isnan(),
             sharpness=softplus(raw.sharpness + 1),
         )
-        return potentials, outputs[:, count:]
+        return potentials, outputs[:, count:], hidden.mT
 
     def chain(
         self,
@@ -126,6 +130,23 @@ class NoteScorer(nn.Module):
             end=torch.where(kind > 0, p.offset[..., None], p.entry[..., None]),
             tail=0.1 * self.duration[-1, kind],
         )
+
+
+def cues_of(
+    potentials: FramePotentials, pitch: Tensor, hidden: Tensor, muted: Tensor | None = None
+) -> Cues:
+    """Of what ``score`` took and gave. Stored adapters rely on the signs' order and scales."""
+    p = potentials
+    signs = [
+        2 * p.local_onset.sigmoid(),
+        p.local_sounding.sigmoid() - 0.5,
+        0.5 - pitch.isnan().float(),
+        (p.onset.clamp(-12, 6) + 4) / 4,
+        (p.offset.clamp(-10, 6) + 2) / 4,
+        (p.entry / 4).tanh(),
+        (p.sounding if muted is None else p.sounding + muted).tanh(),
+    ]
+    return Cues(torch.stack(signs, 2), hidden, torch.zeros_like(pitch) if muted is None else muted)
 
 
 def _held(pitch: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbs_torch._values import HOP, Notes
+from sbs_torch.models.free_time._adapter import Reading
 from sbs_torch.models.free_time._notes import SHORTEST_NOTE, decoded
 from sbs_torch.models.melody.listening import ONSET_THRESHOLD
 from sbs_torch.ops import SemiMarkov
@@ -58,7 +59,5 @@ class NoteDistribution(NamedTuple):
         """Each recording's notes, with ``midi`` merely rounded and the chain's own confidence."""
         state_pitch = self.state_pitch.expand(len(self.pitch), -1)
         pitch = self.pitch.masked_fill(self.voiced < 0.5, torch.nan)
-        found = decoded(
-            self.chain, state_pitch, self.lengths, pitch, self.emphasis, ONSET_THRESHOLD
-        )
+        found = decoded(Reading.of(self.chain, state_pitch, pitch, self.emphasis, ONSET_THRESHOLD))
         return [evidence.notes for evidence in found]

@@ -1,7 +1,7 @@
 """Whole recordings through the melody network, in bounded memory, to their notes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,14 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from sbs_torch._buckets import bucketed
-from sbs_torch._values import HOP, Notes
+from sbs_torch._values import HOP, selected
 from sbs_torch.features._framing import HOP_SAMPLES, frame_count, neighbours
 from sbs_torch.features._harmonic_stack import STRIDE, Levels, measure_levels
 from sbs_torch.models._heard import NoteEvidence
+from sbs_torch.models.free_time._adapter import NoteAdapter, Reading
 from sbs_torch.models.free_time._notes import decoded, joined_evidence, runs, state_pitches
+from sbs_torch.models.free_time._scorer import cues_of
+from sbs_torch.models.melody.compass import Compass, within_compass
 from sbs_torch.models.melody.network import MelodyNetwork, VoiceFrames
 from sbs_torch.models.melody.salience import Salience
 from sbs_torch.ops._lattices import within
@@ -31,6 +34,7 @@ _SPEECH_REACH = 60  # frames
 _SPEECH_SHIFT = 1.7  # a logit, which undoes how rare speech is in training
 _SURELY_SPOKEN = 0.75
 _SILENCE_DB = -100.0
+_RULED_OUT = 20.0  # off a frame's score
 
 
 class Melody(NamedTuple):
@@ -50,20 +54,26 @@ class _Piece(NamedTuple):
 
 @torch.no_grad()
 def listen(
-    network: MelodyNetwork, recordings: Sequence[Tensor], accompanied: bool | None, budget: int = 0
+    network: MelodyNetwork,
+    recordings: Sequence[Tensor],
+    accompanied: bool | None,
+    budget: int = 0,
+    adapter: NoteAdapter | None = None,
+    compass: Compass | None = None,
 ) -> list[Melody]:
     """Of recordings [1 or 2, N] at 16 kHz: mid, and side if there is one.
 
     Whether each is ``accompanied`` is heard unless it is given. The front end takes them as one
-    batch, and the chain at most ``budget`` padded frames at a time, or else one piece.
+    batch, and the chain at most ``budget`` padded frames at a time, or else one piece. A singer's
+    ``compass`` helps to tell their voice from a band.
     """
-    pieces = list(_pieces(network, recordings, accompanied))
+    pieces = list(_pieces(network, recordings, accompanied, compass))
     counts = [frame_count(audio.shape[1]) for audio in recordings]
     pitches = [recordings[0].new_empty(count) for count in counts]
     levels = [torch.empty_like(pitch) for pitch in pitches]
     found: list[list[tuple[slice, NoteEvidence]]] = [[] for _ in recordings]
     for batch in bucketed(pieces, lambda piece: len(piece.levels.power), budget):
-        for piece, (evidence, level) in zip(batch, _decode(network, batch), strict=True):
+        for piece, (evidence, level) in zip(batch, _decode(network, batch, adapter), strict=True):
             pitches[piece.recording][piece.frames] = evidence.pitch
             levels[piece.recording][piece.frames] = level
             found[piece.recording].append((piece.frames, evidence))
@@ -86,7 +96,7 @@ def sung_frames(frames: VoiceFrames, levels: Levels, counts: Tensor) -> tuple[Vo
     total, said = neighbours(torch.stack([weight, weight * frames.spoken]), _SPEECH_REACH, 0).sum(3)
     spoken = (1.5 * ((said - 20) / (total + 10) + _SPEECH_SHIFT)).sigmoid()
     silent = levels.power < _SILENCE_DB
-    sounding = frames.potentials.sounding - 20 * ((spoken > _SURELY_SPOKEN) | silent)
+    sounding = frames.potentials.sounding - _RULED_OUT * ((spoken > _SURELY_SPOKEN) | silent)
     potentials = frames.potentials._replace(sounding=sounding)
     return frames._replace(potentials=potentials, voiced=frames.voiced - 50 * silent), spoken
 
@@ -102,7 +112,7 @@ def without_strays(evidence: NoteEvidence) -> NoteEvidence:
         stray[max(round(onset / HOP) - 5, 0) : round(offset / HOP)] = True
     gone = torch.from_numpy(stray).to(evidence.pitch.device)
     return evidence._replace(
-        notes=Notes(*(getattr(notes, field.name)[kept] for field in fields(notes))),
+        notes=selected(notes, kept),
         pitch=evidence.pitch.masked_fill(gone, torch.nan),
         onset=evidence.onset.masked_fill(gone, 0),
         states=evidence.states.masked_fill(gone[:, None], 0),
@@ -110,7 +120,10 @@ def without_strays(evidence: NoteEvidence) -> NoteEvidence:
 
 
 def _pieces(
-    network: MelodyNetwork, recordings: Sequence[Tensor], accompanied: bool | None
+    network: MelodyNetwork,
+    recordings: Sequence[Tensor],
+    accompanied: bool | None,
+    compass: Compass | None,
 ) -> Iterator[_Piece]:
     sizes = [audio.shape[1] for audio in recordings]
     channels, longest = max(len(audio) for audio in recordings), max(*sizes, 1)
@@ -123,22 +136,25 @@ def _pieces(
     levels = measure_levels(audio[:, 0], lengths)
     salience = network.salience(audio, lengths, levels)
     heard = has_accompaniment(salience, levels).tolist()
+    settings = heard if accompanied is None else [accompanied] * len(sizes)
     for item, size in enumerate(sizes):
-        count = frame_count(size)
-        for run in runs(salience.voiced[item, : -(-count // STRIDE)] > 0, STRIDE):
+        count, own = frame_count(size), Salience._make(part[item] for part in salience)
+        if compass is not None and settings[item]:
+            own = within_compass(own, compass)
+        for run in runs(own.voiced[: -(-count // STRIDE)] > 0, STRIDE):
             frames = slice(STRIDE * run.start, min(STRIDE * run.stop, count))
             yield _Piece(
                 item,
                 frames,
                 audio[item, 0, :size][frames.start * HOP_SAMPLES : frames.stop * HOP_SAMPLES - 1],
                 Levels._make(part[item, frames] for part in levels),
-                Salience._make(part[item, run] for part in salience),
-                heard[item] if accompanied is None else accompanied,
+                Salience._make(part[run] for part in own),
+                settings[item],
             )
 
 
 def _decode(
-    network: MelodyNetwork, batch: Sequence[_Piece]
+    network: MelodyNetwork, batch: Sequence[_Piece], adapter: NoteAdapter | None
 ) -> Iterator[tuple[NoteEvidence, Tensor]]:
     def stacked(columns: Iterator[tuple[Tensor, ...]]) -> Iterator[Tensor]:
         return (pad_sequence(list(column), True) for column in columns)
@@ -158,17 +174,18 @@ def _decode(
     states = [pad(state_pitches(row), (0, 1), value=torch.nan) for row in pitch]
     state_pitch = pad_sequence(states, True, torch.nan)
     chain = network.chain(frames, salience.pitch, state_pitch, counts)
+    muted = _RULED_OUT * ((spoken > _SURELY_SPOKEN) & (levels.power >= _SILENCE_DB))
     results = decoded(
-        chain, state_pitch, counts, frames.traced, frames.potentials.emphasis, ONSET_THRESHOLD
+        Reading.of(chain, state_pitch, frames.traced, frames.potentials.emphasis, ONSET_THRESHOLD),
+        cues_of(frames.potentials, frames.traced, frames.hidden, muted),
+        adapter,
+        [_CALIBRATION[piece.accompanied] for piece in batch],
     )
     for item, evidence in enumerate(results):
         notes, own = evidence.notes, (item, slice(len(evidence.pitch)))
-        middle = np.round((notes.onset + notes.offset) / 2 / HOP).astype(int)
-        sung = 1 - spoken[item].cpu().numpy()[middle]
-        slope, shift = _CALIBRATION[batch[item].accompanied]
-        sure = notes.confidence.clip(1e-4, 1 - 1e-4)
-        odds = (sure / (1 - sure)) ** slope * np.exp(shift)
-        notes = replace(notes, confidence=sung * odds / (1 + odds))
-        chains = tuple(kept._replace(calibration=(slope, shift)) for kept in evidence.chains)
-        evidence = evidence._replace(notes=notes, pitch=pitch[own], chains=chains)
+        if adapter is None or not adapter.always_sung:
+            middle = np.round((notes.onset + notes.offset) / 2 / HOP).astype(int)
+            sung = 1 - spoken[item].cpu().numpy()[middle]
+            notes = replace(notes, confidence=sung * notes.confidence)
+        evidence = evidence._replace(notes=notes, pitch=pitch[own])
         yield without_strays(evidence) if batch[item].accompanied else evidence, frames.level[own]

@@ -30,6 +30,7 @@ class VoiceFrames(NamedTuple):
     level: Tensor  # dB of full scale
     potentials: FramePotentials
     reliance: Tensor  # [B, T, 2] on the salience of the frame, and on that around it
+    hidden: Tensor  # [B, T, width] the scorer's last layer
 
 
 class MelodyNetwork(nn.Module):
@@ -80,10 +81,10 @@ class MelodyNetwork(nn.Module):
         told = torch.stack([(voiced / 4).tanh(), setting], 2)
         sound = torch.cat([sound, refined(salience.evidence, counts, total), told], 2)
         traced = pitch.masked_fill(voiced < _BARELY_VOICED, torch.nan)
-        potentials, more = self.scorer.score(traced, sound, within(counts, total))
+        potentials, more, hidden = self.scorer.score(traced, sound, within(counts, total))
         reliance = softplus(more[:, 2:].mT - 2)
         return VoiceFrames(
-            pitch, traced, voiced + more[:, 0], more[:, 1], level, potentials, reliance
+            pitch, traced, voiced + more[:, 0], more[:, 1], level, potentials, reliance, hidden
         )
 
     def chain(

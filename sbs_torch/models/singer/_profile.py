@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 
 from sbs_torch.models.beat_segmental import BayesModel
 from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.singer._fitting import Leeway
+from sbs_torch.models.singer._lessons import Lessons
+from sbs_torch.models.singer._range import Range
 from sbs_torch.models.singer._style import TRAITS, Style
 from sbs_torch.models.singer._traits import (
     MAX_SHIFT,
@@ -48,6 +51,26 @@ class Profile:
     _population: Population
     _interval_worth: float  # of the prior on sung intervals, in takes
     _style: Style = field(default_factory=Style.guess)
+    _range: Range | None = None
+    _leeway: Leeway | None = None  # of a population
+    _lessons: Lessons | None = None
+
+    @property
+    def gain(self) -> str:
+        """What was learned from corrected notes and what that gained, in a sentence or two."""
+        if (lessons := self._lessons) is None:
+            return "No corrected notes were learned from."
+        given = f"{lessons.notes} corrected note{'s' * (lessons.notes != 1)}"
+        given += f" in {lessons.seconds:.0f} s"
+        if not lessons.held_back:
+            return f"{given} are too few to learn from and check; correct half a minute or more."
+        names = "onsets", "with pitch", "with pitch and end"
+        if lessons.own is None and lessons.general is None:
+            now = ", ".join(f"{n} {x:.0%}" for n, x in zip(names, lessons.before, strict=True))
+            return f"{given} gave no sure gain on notes held back ({now}), so nothing is changed."
+        triples = zip(names, lessons.before, lessons.after, strict=True)
+        change = ", ".join(f"{name} {old:.0%} -> {new:.0%}" for name, old, new in triples)
+        return f"Learned from {given}. Right on {lessons.held_back} held back: {change}."
 
     @property
     def expression(self) -> dict[str, float]:
@@ -57,9 +80,16 @@ class Profile:
     def population(self) -> Profile:
         """The profile of an unknown singer from the same population."""
         mean, between, _ = self._population
-        unknown = "population", Heard(), IntervalStatistics.population()
-        return Profile(
-            *unknown, mean, between, self._population, self._interval_worth, self._style.fitted([])
+        return replace(
+            self,
+            name="population",
+            heard=Heard(),
+            intervals=IntervalStatistics.population(),
+            _mean=mean,
+            _deviation=between,
+            _style=self._style.fitted([]),
+            _range=self._range and self._range.fitted([]),
+            _lessons=None,
         )
 
     def interval_log_ratio(self) -> Tensor:

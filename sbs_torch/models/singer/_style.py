@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 import torch
 
@@ -12,16 +9,8 @@ from sbs_torch._values import HOP, Notes, PitchTrack
 from sbs_torch.models._contour import Expression, numpy_generator
 from sbs_torch.models.dynamics._aligner import running_median
 from sbs_torch.models.dynamics._expression import fit_expression
+from sbs_torch.models.singer._shrunk import Shrunk, Trait
 from sbs_torch.models.singer._takes import sung_pitches
-
-
-class Trait(NamedTuple):
-    meaning: str
-    usual: float  # with the spread, the prior where no population has been fitted
-    spread: float
-    low: float
-    high: float
-
 
 TRAITS = {
     "zeta": Trait("Damping of a glide (under 1 overshoots)", 0.6, 0.15, 0.1, 3),
@@ -38,40 +27,8 @@ TRAITS = {
 _LONG = 70  # frames: enough for a vibrato to show
 
 
-class Style(NamedTuple):
-    """For each of ``TRAITS``: singer ~ N(population, between²), take ~ N(singer, within²)."""
-
-    mean: np.ndarray
-    population_mean: np.ndarray
-    between_singers: np.ndarray
-    between_takes: np.ndarray
-
-    @classmethod
-    def guess(cls) -> Style:
-        usual, spread = np.array([(trait.usual, trait.spread) for trait in TRAITS.values()]).T
-        return cls(usual, usual, spread, spread / 2)
-
-    @classmethod
-    def of_population(cls, singers: Sequence[Sequence[np.ndarray]]) -> Style:
-        """By the method of moments, from each singer's takes; the guess counts as a singer."""
-        guess = cls.guess()
-        means, counts = (np.array(x) for x in zip(*map(_mean_and_count, singers), strict=True))
-        squares = sum(
-            np.nansum((np.array(takes) - own) ** 2, 0)
-            for takes, own in zip(singers, means, strict=True)
-        )
-        within = (squares + guess.between_takes**2) / ((counts - 1).clip(min=0).sum(0) + 1)
-        known = counts > 0
-        mean = (means.sum(0) + guess.mean) / (known.sum(0) + 1)
-        excess = (((means - mean) ** 2 - within / counts.clip(min=1)) * known).sum(0).clip(min=0)
-        between = (excess + guess.between_singers**2) / (known.sum(0) + 1)
-        return cls(mean, mean, np.sqrt(between), np.sqrt(within))
-
-    def fitted(self, takes: Sequence[np.ndarray]) -> Style:
-        """The posterior mean of a singer with these takes. What they do not show stays usual."""
-        mean, count = _mean_and_count(takes)
-        own = count / (count + (self.between_takes / self.between_singers) ** 2)
-        return self._replace(mean=self.population_mean + own * (mean - self.population_mean))
+class Style(Shrunk):
+    traits = TRAITS
 
     def expression(self, count: int, tuning: float, generator: torch.Generator) -> Expression:
         """A performance of ``count`` notes in this style."""
@@ -121,9 +78,3 @@ def take_traits(track: PitchTrack, notes: Notes) -> np.ndarray:
     return np.array(
         [np.clip(float(x), t.low, t.high) for x, t in zip(values, TRAITS.values(), strict=True)]
     )
-
-
-def _mean_and_count(takes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    values = np.reshape(takes, (-1, len(TRAITS)))
-    count = np.isfinite(values).sum(0)
-    return np.nansum(values, 0) / count.clip(min=1), count

@@ -191,7 +191,7 @@ class FreeTake:
     tuning: float
 
     @classmethod
-    def make(cls, track: PitchTrack, notes: Notes, device: torch.device) -> FreeTake:
+    def make(cls, track: PitchTrack, notes: Notes) -> FreeTake:
         pitch = torch.tensor(track.pitch, dtype=torch.float32)
         tuning = float(song_tuning(pitch))
         note = _note_at(track.time, notes)
@@ -200,17 +200,20 @@ class FreeTake:
         cents = 100 * (pitch - torch.tensor(np.where(note >= 0, nearest[note], np.nan))).float()
         motion = 100 * pitch.diff(prepend=pitch[:1]).abs().nan_to_num()
         weight = torch.full_like(pitch, _FRAME_WEIGHT)
-        residuals = Residuals(*(x[cents.isfinite()].to(device) for x in (cents, motion, weight)))
+        residuals = Residuals(*(x[cents.isfinite()] for x in (cents, motion, weight)))
 
         midi = torch.tensor(notes.midi)
         lowest, span = int(midi.min()), int(midi.max() - midi.min()) + 1
         near = torch.tensor(notes.onset[1:] - notes.offset[:-1] < _LONGEST_BREAK)
         moved, state = near & (midi.diff() != 0), midi - lowest
         pitches = _key_weights(midi.float(), lowest, span)
-        source, target, pitches = (
-            x.to(device) for x in (state[:-1][moved], state[1:][moved], pitches)
-        )
+        source, target = state[:-1][moved], state[1:][moved]
         return cls(Tally(*_moves(source, target, pitches), residuals), 100 * tuning)
+
+    def to(self, device: torch.device) -> FreeTake:
+        moves, origins, offers = (part.to(device) for part in self.fixed[:3])
+        residuals = Residuals._make(part.to(device) for part in self.fixed.residuals)
+        return FreeTake(Tally(moves, origins, offers, residuals), self.tuning)
 
     def tally(self, traits: Tensor, generator: torch.Generator) -> tuple[Tally, Tensor]:
         return self.fixed, traits.new_zeros(())

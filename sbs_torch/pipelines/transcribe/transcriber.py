@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -50,7 +51,12 @@ class Transcriber:
         self.meter = None if meter is None else Meter.parse(meter)
         self._singer = None if singer is None else as_profile(singer)
         listener, self._grid_model, self._prior = _models(model, self._singer, seed, self.device)
-        self.ear = make_ear(listener, tracker, accompaniment, self.device)
+        self.ear = make_ear(listener, tracker, accompaniment, self.device, self._singer)
+        self._grid_ear = self.ear
+        if self._singer is not None and self._singer._lessons is not None:
+            # Where a labeller starts and ends notes is checked in free time, and is not the beat.
+            unlabelled = replace(self._singer, _lessons=None)
+            self._grid_ear = make_ear(listener, tracker, accompaniment, self.device, unlabelled)
         # The published model exists only on a grid, and the paper too estimates its beats.
         self._has_free_time = model != "paper"
 
@@ -61,15 +67,26 @@ class Transcriber:
 
     def many(self, takes: Sequence[Take], budget: float = 0) -> list[Transcription]:
         """Hear the takes as one batch, ``budget`` seconds at a time, and write each down."""
-        heard = self.ear.hear([take.signal for take in takes], budget)
-        return [self.write(one, take.grid) for one, take in zip(heard, takes, strict=True)]
+        ears = [self.ear if self._is_free(take.grid) else self._grid_ear for take in takes]
+        heard = {
+            ear: iter(
+                ear.hear(
+                    [x.signal for x, own in zip(takes, ears, strict=True) if own is ear], budget
+                )
+            )
+            for ear in dict.fromkeys(ears)
+        }
+        return [self.write(next(heard[ear]), x.grid) for x, ear in zip(takes, ears, strict=True)]
 
     def write(self, heard: Heard, grid: ReadGrid) -> Transcription:
-        if grid is None and self._has_free_time and self.meter is None:
+        if self._is_free(grid):
             written = in_free_time(heard, self._singer, self._prior, self.device)
         else:
             written = self._grid_model.write(heard, grid, self.meter)
         return Transcription(written.notes, written.beats, heard)
+
+    def _is_free(self, grid: ReadGrid) -> bool:
+        return grid is None and self._has_free_time and self.meter is None
 
 
 def _models(
