@@ -77,7 +77,7 @@ def adapt(
     hearings: list[Hearing] = []
 
     def hear(recording: Recording) -> Success:
-        hearings.append(hearing := adapter.hear(recording.path))
+        hearings.append(hearing := adapter.hear(*recording))
         return Success(recording, _summary(hearing))
 
     try:

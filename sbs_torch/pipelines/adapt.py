@@ -73,10 +73,10 @@ class Adapter:
         listener = model if is_network or model == "bayes" else "default"
         self._transcriber = Transcriber(listener, tracker, self._device, seed, None, accompaniment)
 
-    def hear(self, path: Path) -> Hearing:
+    def hear(self, path: Path, name: str | None = None) -> Hearing:
         beats_file = companion(path, *table_suffixes("beats"))
         beats = read_beats(beats_file) if beats_file else None
-        corrected = find_corrections(path, self._labels)
+        corrected = find_corrections(path, self._labels, name)
         with nullcontext() if corrected is None else keeping_chains():
             heard = self._transcriber.ear.hear([read_source(path, None, self._device)])[0]
         track, score = heard.track, corrected if corrected and _is_score(corrected) else None
@@ -184,7 +184,7 @@ def adapt(
     found = find_inputs(map(Path, paths), AUDIO_SUFFIXES, table_suffixes("f0"))
     folder = None if labels is None else Path(labels)
     adapter = Adapter(model, tracker, device, seed, accompaniment, folder)
-    return adapter.fit([adapter.hear(recording.path) for recording in found], name)
+    return adapter.fit([adapter.hear(*recording) for recording in found], name)
 
 
 def _is_score(corrected: Corrections) -> bool:

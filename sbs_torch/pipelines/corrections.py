@@ -21,9 +21,14 @@ class Corrections(NamedTuple):
     whole: bool  # the file speaks for itself, with no X.checked.csv to limit it
 
 
-def find_corrections(recording: Path, folder: Path | None = None) -> Corrections | None:
-    """``X.notes.csv``, in ``folder`` or else beside the take. A mere transcription is none."""
-    place = recording if folder is None else folder / recording.name
+def find_corrections(
+    recording: Path, folder: Path | None = None, name: str | None = None
+) -> Corrections | None:
+    """``X.notes.csv``, in ``folder`` or else beside the take. A mere transcription is none.
+
+    In a folder of results, a take that has a namesake goes by another ``name``.
+    """
+    place = recording if folder is None else folder / (f"{name}.take" if name else recording.name)
     if (file := companion(place, *table_suffixes("notes"))) is None:
         return None
     checked = companion(place, *table_suffixes("checked"))
