@@ -21,6 +21,8 @@ _LEDGER = ".sbs-outputs"
 _SCORE = b"score"
 _UNMARKED = {b"transcribe", b"intended", b"align", b"follow", b"render"}
 """The jobs whose entries release 0.1.0 left without a mark."""
+NOTES, CHECKED, EDITS = ".notes.csv", ".checked.csv", ".edits.json"
+"""A take's notes, and the two files that ``sbs edit`` keeps beside them once it is corrected."""
 
 
 class _Place(NamedTuple):
@@ -68,6 +70,10 @@ class OutputFolder:
             files.append(place.path)
         return files
 
+    def adopt(self, file: Path) -> None:
+        """Record that this file, as it now stands, is this job's result and nobody's work."""
+        self._ledger.add(_entry(file.name, file), self._job.encode())
+
     def mark_done(self, recipe: str, files: Iterable[Path]) -> None:
         """Record that these files, as they now stand, are the whole result of ``recipe``."""
         self._ledger.add(_result_entry(recipe, files))
@@ -94,6 +100,13 @@ class OutputFolder:
             raise InputError(
                 f"{place.path}: is an input and will not be overwritten; choose another folder"
             )
+        if place.path.name.endswith(NOTES):
+            name = place.path.name.removesuffix(NOTES)
+            if work := [name + x for x in (EDITS, CHECKED) if (self.path / (name + x)).exists()]:
+                raise InputError(
+                    f"{place.path}: will not be overwritten, as it has been corrected or checked; "
+                    f"move it with {' and '.join(work)}, or choose another output folder"
+                )
         if place.path.exists() and (cause := self._reason_to_keep(place)):
             raise InputError(
                 f"{place.path}: will not be overwritten, as {cause}; "

@@ -90,6 +90,12 @@ def as_profile(singer: Profile | str | os.PathLike[str]) -> Profile:
     return singer if isinstance(singer, Profile) else load_profile(singer)
 
 
+def has_gained(profile: Profile) -> bool:
+    """Whether corrected notes taught it anything that did better on notes held back."""
+    lessons = profile._lessons
+    return lessons is not None and (lessons.own is not None or lessons.general is not None)
+
+
 def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
     """Write a profile. An existing file is replaced only if it is a profile too."""
     rows = dict(zip(_ROWS, (profile._mean, profile._deviation, *profile._population), strict=True))
