@@ -20,6 +20,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+import urllib.request
 import venv
 import zipfile
 from pathlib import Path
@@ -126,6 +127,21 @@ def check_commands(work: Path, sbs: Path) -> None:
     require(json.loads(scores)["mean"]["COnP"] == 1, f"notes differ from their copy: {scores}")
 
 
+def check_editor(work: Path, sbs: Path) -> None:
+    """It serves its page, and the demo's notes."""
+    command = [str(sbs), "edit", "demo/demo.wav", "-o", "edited", "--no-browser"]
+    environment = {name: value for name, value in os.environ.items() if name not in UNSET}
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with subprocess.Popen(command, cwd=work, env=environment, stdout=subprocess.PIPE) as server:
+        try:
+            lines = (line.decode().strip() for line in server.stdout or ())
+            require(address := next((x for x in lines if x.startswith("http")), ""), "no address")
+            require(b"<canvas" in direct.open(address).read(), "the editor has no page")
+            require(json.load(direct.open(f"{address}takes/0/draft"))["notes"], "no notes to edit")
+        finally:
+            server.terminate()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -144,6 +160,7 @@ def main() -> None:
                 check_wheel(work, url, commit)
             programs = install(work, url, kind == "borrow", oldest if kind == "minimum" else [])
             check_commands(work, programs / "sbs")
+            check_editor(work, programs / "sbs")
     print(f"Commit {commit[:7]} installs and runs.")
 
 

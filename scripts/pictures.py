@@ -19,9 +19,13 @@ from matplotlib.figure import Figure
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from chromium import chromium
 from sbs_torch import Notes, cli
 from sbs_torch._values import HOP, SAMPLE_RATE
+from sbs_torch.editor.server import serving
+from sbs_torch.editor.workspace import Settings, Workspace
 from sbs_torch.io.audio.recordings import write_audio
+from sbs_torch.io.files import find_inputs
 from sbs_torch.io.scores.reading import read_score
 from sbs_torch.io.tables.kinds import write_notes, write_table
 from sbs_torch.models._contour import Expression, render_contour
@@ -72,6 +76,29 @@ def random_tune(rng: np.random.Generator, widest: int, count: int) -> list[tuple
 def transcribe() -> str:
     sbs("demo -o .")
     return "demo.png"
+
+
+def edit() -> str:
+    """A loose singer with a wide scoop, of whom three phrases have been checked."""
+    rng, notes = np.random.default_rng(3), notes_of(GRACE, 0.42)
+    breath = 0.16 * np.isin(np.arange(len(notes)), (8, 15, 26))
+    style = Expression(
+        omega=34, shift_cents=rng.normal(0, 18, len(notes)), vibrato_cents=50, scoop_cents=130
+    )
+    for number in range(1, 5):
+        audio = voice(replace(notes, offset=notes.offset - breath), style, number)
+        noise = 0.02 * audio.std() * rng.standard_normal(len(audio))
+        write_audio(Path(f"takes/grace-{number}.wav"), audio + noise, SAMPLE_RATE)
+    workspace = Workspace(find_inputs([Path("takes")], [".wav"]), Path("out"), Settings())
+    with serving(workspace) as address, chromium() as browser:
+        page = browser.new_page(viewport={"width": 1280, "height": 700})
+        page.goto(address)
+        page.wait_for_selector("#cover", state="hidden")
+        for key in ("h", "-", "ArrowRight", *["Enter"] * 22, "ArrowRight", "e", "n"):
+            page.keyboard.press(key)
+        page.wait_for_timeout(15_000)  # for the edits and the tiles, even on a busy machine
+        page.screenshot(path="page.png")
+    return "page.png"
 
 
 def notation() -> str:
@@ -206,6 +233,7 @@ def kernels() -> str:
 PICTURES = (
     kernels,
     transcribe,
+    edit,
     notation,
     intended,
     align,
@@ -232,9 +260,9 @@ def main() -> None:
                 continue
             picture = Image.open(made).convert("RGB")
         picture.thumbnail((WIDTH, 2 * WIDTH), Image.Resampling.LANCZOS)
-        picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(
-            FOLDER / f"{name}.png", optimize=True
-        )
+        if name != "edit":  # whose dark shades 256 colours cannot hold
+            picture = picture.quantize(256, Image.Quantize.MAXCOVERAGE)
+        picture.save(FOLDER / f"{name}.png", optimize=True)
 
 
 if __name__ == "__main__":

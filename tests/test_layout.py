@@ -11,7 +11,8 @@ import sbs_torch
 ROOT = Path(__file__).parents[1]
 BOTTOM = {"_values", "_bars", "_measures", "_buckets", "_precision"}
 MAY_IMPORT = {
-    "cli": {"pipelines", "io", *BOTTOM},
+    "editor": {"pipelines", "io", *BOTTOM},
+    "cli": {"editor", "pipelines", "io", *BOTTOM},
     "pipelines": {"models", "features", "io", *BOTTOM},
     "models": {"features", "nn", "ops", *BOTTOM},
     "nn": {"ops"},

@@ -28,6 +28,7 @@ app = typer.Typer(
 )
 for name in (
     "transcribe",
+    "edit",
     "intended",
     "align",
     "choir",

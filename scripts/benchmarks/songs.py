@@ -62,15 +62,20 @@ def karaoke(options: Options) -> None:
     print_table([f"{len(names)} songs", "Raw pitch", "Overall"], rows)
 
 
+def over_a_backing(options: Options, voice: np.ndarray, index: int) -> np.ndarray:
+    """With the split's backing of that number, at equal power."""
+    names = karaoke_names(options)
+    backing = options.folder("karaoke") / "backing" / f"{names[index % len(names)]}.opus"
+    band = np.resize(read_audio(backing)[0], len(voice))
+    return voice + band * np.linalg.norm(voice) / np.linalg.norm(band)
+
+
 def backed(options: Options) -> None:
     """Labelled solo singing over unheard karaoke backings, at equal power."""
-    backings = [options.folder("karaoke") / "backing" / f"{x}.opus" for x in karaoke_names(options)]
     for corpus, suffix in (("solo", ".flac"), ("lyrics", ".opus")):
         folder, rows, pairs = options.folder(corpus), defaultdict(list), []
         for index, name in enumerate(names := held_out(folder, suffix, options.split)):
-            voice = read_audio(folder / f"{name}{suffix}")[0]
-            band = np.resize(read_audio(backings[index % len(backings)])[0], len(voice))
-            song = voice + band * np.linalg.norm(voice) / np.linalg.norm(band)
+            song = over_a_backing(options, read_audio(folder / f"{name}{suffix}")[0], index)
             truth = read_notes(folder / f"{name}.notes.csv")
             for label, notes, _ in results(options, f"{corpus}-{name}", song[None]):
                 rows[label].append(note_scores(notes, truth))

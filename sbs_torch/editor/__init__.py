@@ -1,0 +1,1 @@
+"""``sbs edit``: the ``page``, its local ``server``, and the ``workspace`` of takes behind it."""
