@@ -27,7 +27,7 @@ from sbs_torch.editor.workspace import Settings, Workspace
 from sbs_torch.io.audio.recordings import write_audio
 from sbs_torch.io.files import find_inputs
 from sbs_torch.io.scores.reading import read_score
-from sbs_torch.io.tables.kinds import write_notes, write_table
+from sbs_torch.io.tables.kinds import read_notes, write_notes, write_table
 from sbs_torch.models._contour import Expression, render_contour
 from sbs_torch.models._voice import sing, sing_notes
 from sbs_torch.ops import SemiMarkov
@@ -182,6 +182,30 @@ def singers() -> str:
     return "profiles.png"
 
 
+def corrections() -> str:
+    """A labeller who starts notes 60 ms before the vowel, and ends them at two thirds."""
+    rng = np.random.default_rng(0)
+    for take in range(5):
+        sung = notes_of(random_tune(rng, 2, 24), 0.45)
+        write_audio(Path(f"take{take}.wav"), voice(sung, Expression(), 1), SAMPLE_RATE)
+        labels = replace(sung, onset=sung.onset - 0.06, offset=(sung.onset + 2 * sung.offset) / 3)
+        write_notes(Path(f"take{take}.notes.csv"), labels)
+    sbs("adapt take0.wav take1.wav take2.wav take3.wav -o ana.json")
+    sbs("transcribe take4.wav -o before")
+    sbs("transcribe take4.wav -o after --singer ana.json")
+    figure = Figure(figsize=(11, 4.5), layout="constrained")
+    titles = {"before": "Without a profile", "after": "After four corrected takes"}
+    for axes, (folder, title) in zip(figure.subplots(2, sharex=True), titles.items(), strict=True):
+        found = read_notes(Path(folder, "take4.notes.csv"))
+        for notes, colour, width in ((labels, "0.8", 14), (found, "tab:blue", 4)):
+            axes.hlines(notes.pitch, notes.onset, notes.offset - 0.02, colour, linewidth=width)
+        axes.set(title=title, xlim=(0, 7), ylabel="MIDI")
+        axes.margins(y=0.12)
+    axes.set_xlabel("time (s)")
+    figure.savefig("corrections.png")
+    return "corrections.png"
+
+
 def training() -> str:
     """What TensorBoard is given in a short run on 16 synthesised takes."""
     rng = np.random.default_rng(0)
@@ -241,6 +265,7 @@ PICTURES = (
     choir_paper,
     follow,
     singers,
+    corrections,
     training,
 )
 

@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import Options, held_out, print_table
+from benchmarks.notes import written_part
 from benchmarks.songs import karaoke_names
 from sbs_torch._measures import melody_scores, note_scores
-from sbs_torch._values import SAMPLE_RATE, Notes
+from sbs_torch._values import PARTS, SAMPLE_RATE, Notes, PitchTrack, selected
 from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.tables.kinds import (
     read_notes,
@@ -117,6 +118,37 @@ def minutes(options: Options) -> None:
         print_table([f"Minutes, `{convention.__name__}`", "COn", "COnP", "COnPOff"], rows)
 
 
+def unheard(options: Options) -> None:
+    """Singers that the bundled network never heard: half a take is corrected, and the rest judged.
+
+    The amateurs' labellers taught the network, so there is little left to learn from them.
+    """
+    solo, stems = options.folder("solo"), options.folder("choir") / "nino_dios_stems"
+    singer = 3 if options.split == "test" else 1
+    groups = {
+        "choir singers": {stems / f"{x}{singer}.flac": written_part(options, x) for x in PARTS},
+        "amateurs": {
+            solo / f"{name}.flac": read_notes(solo / f"{name}.notes.csv")
+            for name in held_out(solo, ".flac", options.split)[::2]
+        },
+    }
+    (corrected := options.keep / "unheard").mkdir(exist_ok=True)
+    adapter, rows = Adapter(options.model, labels=corrected), defaultdict(list)
+    for label, takes in groups.items():
+        for take, truth in takes.items():
+            middle = truth.onset[len(truth) // 2]
+            write_notes(corrected / f"{take.stem}.notes.csv", truth)
+            write_checked(corrected / f"{take.stem}.checked.csv", np.array([[0, middle]]))
+            profile = adapter.fit([adapter.hear(take)], "singer")
+            found = [Transcriber(options.model, singer=x)(take).notes for x in (None, profile)]
+            true, *rest = (selected(x, x.onset > middle + 0.2) for x in (truth, *found))
+            before, after = (note_scores(notes, true) for notes in rest)
+            changed, worse = before != after, sum(after) < sum(before)
+            rows[f"{len(takes)} {label}"].append([*before, *after, changed, worse])
+    measures = [f"{x} {when}" for when in ("before", "after") for x in ("COn", "COnP", "COnPOff")]
+    print_table(["", *measures, "Share changed", "Share worse"], rows)
+
+
 def halves(names: list[str], singers: dict[str, str]) -> dict[tuple[str, int], list[str]]:
     songs = defaultdict(list)
     for name in sorted(names):
@@ -163,23 +195,32 @@ def compass(options: Options) -> None:
     population, rows = load_population("default"), defaultdict(list)
     assert population._range is not None
 
-    def mixed(name: str, gain: float) -> np.ndarray:
-        voice, backing = (read_audio(folder / x / f"{name}.opus")[0] for x in ("voice", "backing"))
-        return gain * voice + backing
+    def part(kind: str, name: str) -> np.ndarray:
+        return read_audio(folder / kind / f"{name}.opus")[0]
 
-    for level in (0, -6):
-        audio = {name: mixed(name, 10 ** (level / 20)) for own in songs.values() for name in own}
+    def f0(name: str) -> PitchTrack:
+        return read_pitch_track(folder / "f0" / f"{name}.f0.csv", hop=0.02)
+
+    height = {name: np.nanmedian(f0(name).pitch) for own in songs.values() for name in own}
+    for label in ("Over the backing", "With the voice most unlike it in height too"):
+        audio = {name: part("voice", name) + part("backing", name) for name in height}
+        for name in height if label.startswith("With") else ():
+            other = height[name] - np.array(list(height.values()))
+            audio[name] += np.resize(
+                part("voice", list(height)[abs(other).argmax()]), len(audio[name])
+            )
         usual = {name: plain(x, sample_rate=SAMPLE_RATE).track for name, x in audio.items()}
+        if not rows:
+            ranges = {name: take_range(track) for name, track in usual.items()}
         for (singer, half), own in songs.items():
-            span = population._range.fitted([take_range(usual[name]) for name in own])
+            span = population._range.fitted([ranges[name] for name in own])
             heard = population.heard._replace(takes=len(own))
             known = Transcriber(options.model, singer=replace(population, heard=heard, _range=span))
             for name in songs[singer, 1 - half]:
-                truth = read_pitch_track(folder / "f0" / f"{name}.f0.csv", hop=0.02)
-                track = known(audio[name], sample_rate=SAMPLE_RATE).track
-                rows[f"Voice at {level} dB, no profile"].append(melody_scores(usual[name], truth))
-                rows[f"Voice at {level} dB, own range"].append(melody_scores(track, truth))
-    print_table([f"{len(usual)} songs", "Raw pitch", "Overall"], rows)
+                tracks = usual[name], known(audio[name], sample_rate=SAMPLE_RATE).track
+                rows[label].append([x for track in tracks for x in melody_scores(track, f0(name))])
+    header = "Raw pitch", "Overall", "Raw pitch, with the range", "Overall, with the range"
+    print_table([f"{len(height)} songs", *header], rows)
 
 
-TABLES = minutes, identity, compass
+TABLES = minutes, unheard, identity, compass

@@ -126,16 +126,8 @@ def stems(options: Options) -> None:
     in every estimate too, and the tolerances are wider than the usual 50 ms.
     """
     rows, methods = defaultdict(list), free_time_methods(options.model)
-    parts = read_columns(options.folder("choir") / "nino_dios.parts.csv", ["time", *PARTS])
     for part, singer in product(PARTS, (3, 4) if options.split == "test" else (1, 2)):
-        edges = np.flatnonzero(np.diff(parts[part], prepend=0, append=0))
-        time = np.append(parts["time"], parts["time"][-1])
-        runs = [
-            (time[a], time[b], hz_to_midi(parts[part][a]))
-            for a, b in pairwise(edges)
-            if parts[part][a]
-        ]
-        truth = joined(as_notes(runs))
+        truth = written_part(options, part)
         samples = read_audio(options.folder("choir") / "nino_dios_stems" / f"{part}{singer}.flac")[
             0
         ]
@@ -147,6 +139,15 @@ def stems(options: Options) -> None:
             measure = partial(precision_recall_f1_overlap, *both[0], *both[1], offset_ratio=None)
             rows[label].append([measure(onset_tolerance=limit)[2] for limit in (0.1, 0.2, 0.3)])
     print_table(["8 choir singers, COnP within", "100 ms", "200 ms", "300 ms"], rows)
+
+
+def written_part(options: Options, part: str) -> Notes:
+    table = read_columns(options.folder("choir") / "nino_dios.parts.csv", ["time", part])
+    time, hertz = np.append(table["time"], table["time"][-1]), table[part]
+    edges = pairwise(np.flatnonzero(np.diff(hertz, prepend=0, append=0)))
+    return joined(
+        as_notes([(time[a], time[b], hz_to_midi(hertz[a])) for a, b in edges if hertz[a]])
+    )
 
 
 def joined(notes: Notes) -> Notes:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from sbs_torch.features._harmonic_stack import bin_pitch
 from sbs_torch.models.melody.salience import Salience
 
-_FREE_WIDTHS = 2.0  # to either side, within which every pitch is as likely as it was
+_FREE_WIDTHS = 2.5  # to either side, within which every pitch is as likely as it was
 _LEAST_ODDS = -4.0  # a logarithm: a clear voice is still heard far outside
 
 
