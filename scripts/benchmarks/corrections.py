@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import Options, held_out, print_table
-from benchmarks.notes import written_part
+from benchmarks.notes import PARTS, written_part
 from benchmarks.songs import karaoke_names
 from sbs_torch._measures import melody_scores, note_scores
-from sbs_torch._values import PARTS, SAMPLE_RATE, Notes, PitchTrack, selected
+from sbs_torch._values import SAMPLE_RATE, Notes, PitchTrack, selected
 from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.tables.kinds import (
     read_notes,
