@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sbs_torch.pipelines.choir.separator import ChoirParts, choir
     from sbs_torch.pipelines.follow.follower import BatchFollower, Follower, Position
     from sbs_torch.pipelines.intended.finder import intended
+    from sbs_torch.pipelines.listen.listener import Listener, NoteEvent
     from sbs_torch.pipelines.networks import load_model
     from sbs_torch.pipelines.profiles import load_profile, save_profile
     from sbs_torch.pipelines.render import render
@@ -25,6 +26,8 @@ __all__ = [
     "ChoirParts",
     "Follower",
     "InputError",
+    "Listener",
+    "NoteEvent",
     "Notes",
     "PitchTrack",
     "Position",
@@ -56,6 +59,8 @@ _HOMES = {
     "Follower": "pipelines.follow.follower",
     "BatchFollower": "pipelines.follow.follower",
     "Position": "pipelines.follow.follower",
+    "Listener": "pipelines.listen.listener",
+    "NoteEvent": "pipelines.listen.listener",
     "table_options": "io.tables.options",
     "transcribe": "pipelines.transcribe.transcriber",
 }

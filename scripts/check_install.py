@@ -44,6 +44,7 @@ STEPS = {
     ],
     "choir demo/demo.wav -o choir": ["choir/demo.parts.csv", "choir/demo.mid"],
     "follow demo/demo.wav --score out/demo.musicxml -o out": ["out/demo.follow.csv"],
+    "listen demo/demo.wav -o live": ["live/demo.notes.csv", "live/demo.mid"],
     "adapt demo/demo.wav -o ana.json": ["ana.json"],
     "profile ana.json --plot ana.png": ["ana.png"],
     "render demo/demo.mid --singer ana.json -o sung": ["sung/demo.wav", "sung/demo.f0.csv"],

@@ -163,6 +163,13 @@ def follow() -> str:
     return "grace.follow.png"
 
 
+def listen() -> str:
+    sung = voice(notes_of(GRACE[:16], 0.55), Expression(), 1)
+    write_audio(Path("grace.wav"), sung, SAMPLE_RATE)
+    sbs("listen grace.wav -o . --plot --no-json")
+    return "grace.png"
+
+
 def singers() -> str:
     """Ana is flat, late and stepwise. Ben is higher and earlier, and leaps more."""
     rng = np.random.default_rng(0)
@@ -264,6 +271,7 @@ PICTURES = (
     choir,
     choir_paper,
     follow,
+    listen,
     singers,
     corrections,
     training,

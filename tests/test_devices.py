@@ -75,6 +75,9 @@ JOBS = {
             ("paper", 1),
         ]
     },
+    "listen": lambda audio, _, **options: [
+        event.pitch for event in sbs_torch.Listener(**options).push(audio[:12000])
+    ],
     "intended": lambda _, __, **options: sbs_torch.intended(TRUTH, **options).midi,
     "intended paper": lambda _, __, **options: (
         sbs_torch.intended(TRUTH, model="paper", **options).midi

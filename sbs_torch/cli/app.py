@@ -33,6 +33,7 @@ for name in (
     "align",
     "choir",
     "follow",
+    "listen",
     "adapt",
     "profile",
     "render",
@@ -41,7 +42,9 @@ for name in (
     "demo",
 ):
     command = getattr(import_module(f"sbs_torch.cli.{name}"), name)
-    app.command()(command if name in ("profile", "train", "demo") else with_table_flags(command))
+    app.command()(
+        command if name in ("listen", "profile", "train", "demo") else with_table_flags(command)
+    )
 
 
 def _print_version(wanted: bool) -> None:
@@ -60,7 +63,7 @@ def _root(
     ] = False,
     debug: Debug = False,
 ) -> None:
-    """Transcribe singing, align it to a score, split a choir, or follow a score live.
+    """Transcribe singing, align it to a score, split a choir, or follow and listen live.
 
     Example: sbs transcribe song.wav -o out --plot
     """

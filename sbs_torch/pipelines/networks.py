@@ -15,6 +15,7 @@ from sbs_torch.models.beat_segmental import GridNetwork
 from sbs_torch.models.choir import ChoirNetwork
 from sbs_torch.models.follower import FollowerModel
 from sbs_torch.models.free_time import FreeTimeNetwork
+from sbs_torch.models.live.network import LiveNetwork
 from sbs_torch.models.melody.network import MelodyNetwork
 from sbs_torch.models.notation.model import NotationModel
 
@@ -25,6 +26,7 @@ _KINDS: dict[str, Any] = {
     "notation": NotationModel,
     "choir": ChoirNetwork,
     "follower": FollowerModel,
+    "live": LiveNetwork,
 }
 _LARGEST_SIZE = 4096
 
@@ -34,7 +36,7 @@ def load_model(source: str | os.PathLike[str]) -> nn.Module:
 
     Args:
         source: a file that ``sbs train`` wrote, or a bundled model: "melody", "free_time", "grid",
-            "notation", "choir" or "follower".
+            "notation", "choir", "follower" or "live".
 
     Raises:
         InputError: the file is missing, damaged or from a newer release.

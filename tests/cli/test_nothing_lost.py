@@ -22,6 +22,7 @@ COMMANDS = [
     ("align", f"{NAME}.wav", "--plot", "-o", "."),
     ("choir", f"{NAME}.wav", "--plot", "-o", "."),
     ("follow", f"{NAME}.wav", "--plot", "-o", "."),
+    ("listen", f"{NAME}.wav", "--no-json", "--plot", "-o", "."),
     ("render", "tune.score.csv", "--plot", "-o", "."),
     ("adapt", f"{NAME}.wav", "-o", f"{NAME}.json"),
     ("profile", PROFILE, "--plot", f"{NAME}.svg"),

@@ -19,6 +19,7 @@ TABLES = {
     "align": "aligned",
     "choir": "parts",
     "follow": "follow",
+    "listen": "notes",
     "render": "f0",
 }
 

@@ -21,6 +21,7 @@ NETWORK = "model.width=8 model.dilations=[1] data.steps_per_epoch=1"
 EXPERIMENTS = {
     "free_time": f"{NETWORK} data.copies=0 data.synthetic_copies=0",
     "melody": f"{NETWORK} model.channels=4 data.speech=[] data.sound_fonts=[] data.budget=800",
+    "live": f"{NETWORK} model.channels=4 data.budget=800",
     "grid": f"{NETWORK} data.copies=0",
     "choir": f"{NETWORK} data.performances=1 data.sound_fonts=[] data.budget=1",
     "follower": "data.hold_out=[take1] data.copies=0 data.steps_per_epoch=1 data.budget=1",

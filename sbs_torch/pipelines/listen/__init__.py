@@ -1,0 +1,1 @@
+"""Notes as they are sung: ``sbs listen``."""

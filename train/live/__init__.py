@@ -1,0 +1,1 @@
+"""Training the causal network of ``sbs listen``."""
