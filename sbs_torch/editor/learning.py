@@ -13,6 +13,8 @@ from sbs_torch.pipelines.profiles import has_gained, load_profile, save_profile
 from sbs_torch.pipelines.runner.job import count
 from sbs_torch.pipelines.runner.outcomes import Failure, attempt, describe
 
+_NOTHING_CHECKED = "check a passage first: only what is checked is learned from"
+
 
 class Learner:
     """Works in a thread of its own, so that editing can go on. The page polls its ``status``."""
@@ -30,7 +32,7 @@ class Learner:
         if self.status["learning"]:
             return
         if not any(take.checked_seconds for take in self._workspace.takes):
-            raise InputError("check a passage first: only what is checked is learned from")
+            raise InputError(_NOTHING_CHECKED)
         self._tell("Learning from what you have checked…", learning=True, failed=False)
         threading.Thread(target=context.run, args=[self._run], daemon=True).start()
 
@@ -59,15 +61,12 @@ class Learner:
         hearings = [outcome for outcome in outcomes if not isinstance(outcome, Failure)]
         faults = [outcome.message for outcome in outcomes if isinstance(outcome, Failure)]
         if not hearings:
-            raise InputError(faults[0])
+            raise InputError(faults[0] if faults else _NOTHING_CHECKED)
         faults += [hearing.warning for hearing in hearings if hearing.warning]
         profile = adapter.fit(hearings, workspace.output.resolve().name)
-        if (
-            workspace.singer
-            and has_gained(load_profile(workspace.singer))
-            and not has_gained(profile)
-        ):
-            return [profile.gain, f"{workspace.singer.name} stays in use.", *faults]
+        for earlier in () if has_gained(profile) else (workspace.singer, file):
+            if earlier and earlier.is_file() and has_gained(load_profile(earlier)):
+                return [profile.gain, f"{earlier.name} stays as it is.", *faults]
         save_profile(profile, file)
         workspace.use(file)
         return [profile.gain, *self._redo(profile.gain), *faults]

@@ -149,7 +149,6 @@ class _Routes:
             return {
                 "draft": state,
                 "seconds": heard.corrector.seconds,
-                "mends": heard.corrector.mends,
                 "remark": heard.result.heard.remark,
                 "warning": printable(take.files.warning),
                 "beats": [] if heard.beats is None else heard.beats.time.tolist(),

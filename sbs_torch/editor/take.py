@@ -10,7 +10,7 @@ from sbs_torch._values import Beats, InputError, PitchTrack
 from sbs_torch.editor.edits import edited
 from sbs_torch.editor.sound import Sound
 from sbs_torch.io.files import Recording
-from sbs_torch.io.output_folder import OutputFolder
+from sbs_torch.io.output_folder import NOTES, OutputFolder
 from sbs_torch.pipelines.correct.corrector import Corrector
 from sbs_torch.pipelines.correct.draft import Draft
 from sbs_torch.pipelines.correct.store import DraftFiles
@@ -118,6 +118,8 @@ class Take:
 
     def flush(self) -> None:
         """Bring X.mid up to date, unless it has become someone's own."""
+        if self._midi is None:  # without waiting for a take that is being heard
+            return
         with self._lock:
             if self._midi is None or self._opened is None:
                 return
@@ -133,7 +135,7 @@ class Take:
         if not self.files.exists or (self._anew and not self.files.touched):
             with suppress(InputError):  # notes that have served as a score are kept
                 if self.files.exists:
-                    self._folder.check(self.recording.name, [".notes.csv"])
+                    self._folder.check(self.recording.name, [NOTES])
                 self.files.start(opened.corrector.fresh)
                 self._update_midi()
         self._anew = False

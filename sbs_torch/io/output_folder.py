@@ -70,6 +70,10 @@ class OutputFolder:
             files.append(place.path)
         return files
 
+    def owns(self, file: Path) -> bool:
+        """`is_own_output`, without reading the whole ledger again."""
+        return self._ledger.marks(file) is not None
+
     def adopt(self, file: Path) -> None:
         """Record that this file, as it now stands, is this job's result and nobody's work."""
         self._ledger.add(_entry(file.name, file), self._job.encode())

@@ -163,7 +163,8 @@ def test_everything_by_mouse(workspace, serve, tab, tmp_path):
     tab.drag((3.6, 70), (3.9, 70))
     tab.page.keyboard.up("Shift")
     tab.page.fill("[name=offset]", "3.8")
-    tab.press("Enter")
+    tab.page.mouse.click(*tab.place(0.6, 57))
+    tab.press()
     notes = tab.notes()
     assert notes.midi.tolist() == [57, 62, 64, 65, 64, 70]
     assert (notes.onset[-1], notes.offset[-1]) == (3.6, 3.8)

@@ -90,10 +90,11 @@ export function moveCursor(time) {
 }
 
 export function resume() {
-  state.following = true;
   if (state.loop)
     return play(state.span && !state.ranged ? padded(state.span) : passage(), { loop: true });
-  play([state.cursor < state.take.seconds - 0.05 ? state.cursor : 0, state.take.seconds]);
+  const start = state.cursor < state.take.seconds - 0.05 ? state.cursor : 0;
+  reveal([start, start]);
+  play([start, state.take.seconds]);
 }
 
 export function playOrPause() {

@@ -32,6 +32,7 @@ const STEPS = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 6
 const GLOW = 1600; // milliseconds for which a mended note is ringed
 const BLACK_KEYS = [1, 3, 6, 8, 10];
 let pending = false;
+let watched = null; // the start of the view, if the playhead was in it
 let miniature = { draft: null };
 
 function shade(confidence) {
@@ -60,8 +61,7 @@ export function redraw() {
 
 function paint() {
   const head = playhead();
-  const beyond = head > view.start + visible() || head < view.start;
-  if (isPlaying() && state.following && beyond) scrollTo(head - visible() / 20);
+  follow(head);
   const context = surface(roll);
   state.take.spectrogram?.draw(context);
   grid(context);
@@ -76,6 +76,13 @@ function paint() {
   whole(surface(overview), head);
   time.textContent = clock(isPlaying() ? head : state.cursor, 2);
   if (head !== null || performance.now() < state.mended.at + GLOW) redraw();
+}
+
+/** Turn the page when the playhead leaves it, but not when the user has scrolled away from that. */
+function follow(head) {
+  const shown = () => isPlaying() && head >= view.start && head <= view.start + visible();
+  if (isPlaying() && !shown() && watched === view.start) scrollTo(head - visible() / 20);
+  watched = shown() ? view.start : null;
 }
 
 /** The canvas, cleared, at the screen's own resolution. */

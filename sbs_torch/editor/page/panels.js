@@ -45,6 +45,9 @@ export function buildPanels(run) {
   document.addEventListener("mousedown", (event) => {
     if (event.target.closest("button")) event.preventDefault();
   });
+  // A typed value goes to its own note, before the click can select another.
+  const leave = ({ target }) => inputs.forEach((input) => input !== target && input.blur());
+  document.addEventListener("pointerdown", leave, { capture: true });
   for (const input of inputs) buildField(input);
   for (const dialog of document.querySelectorAll("dialog")) {
     dialog.addEventListener("click", (event) => event.target === dialog && dialog.close());

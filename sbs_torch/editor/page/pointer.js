@@ -186,7 +186,6 @@ function wheel(event) {
   } else if (zooms) {
     zoom(factor, timeAt(event.offsetX));
   } else {
-    state.following = false;
     scrollTo(view.start + pixels / view.scale);
   }
 }
@@ -194,7 +193,6 @@ function wheel(event) {
 function jump(event) {
   if (!state.take || event.buttons !== 1) return;
   overview.setPointerCapture(event.pointerId);
-  state.following = false;
   scrollTo((event.offsetX / overview.clientWidth) * state.take.seconds - visible() / 2);
 }
 

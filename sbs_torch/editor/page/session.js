@@ -52,7 +52,6 @@ export async function submit(kind, span, fields = {}) {
         toast(`${count(notes.length, "other note")} changed to fit.`);
       }
     }
-    return changed;
   } catch (error) {
     if (error.status === 409) {
       await catchUp(

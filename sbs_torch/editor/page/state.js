@@ -19,7 +19,6 @@ export const state = {
   sources: "both",
   speed: 1,
   loop: false,
-  following: true, // whether the view keeps up with what is playing
   audition: true,
 };
 

@@ -48,7 +48,7 @@ class Corrector:
         none = pitch.new_zeros(len(pitch), 0)
         bare = NoteEvidence(Notes.empty(), pitch, torch.zeros_like(pitch), none, pitch[:0])
         self._evidence = heard.evidence or bare
-        self.mends = mend and bool(self._evidence.chains)
+        self._mends = mend and bool(self._evidence.chains)
 
     def put(self, draft: Draft, old: Sequence[Note], new: Sequence[Note]) -> Draft:
         """``new`` in the place of ``old``. Free notes give way to them, and held ones do not."""
@@ -81,10 +81,10 @@ class Corrector:
         return self.put(draft, [], [Note(*span, sung, written(draft, span[0], sung))])
 
     def delete(self, draft: Draft, span: Span) -> Draft:
-        """The notes in ``span`` become rests, in which the chain may put no other."""
+        """The notes in ``span`` become a rest, in which the chain may put no other."""
         old = _chosen(draft, span)
         notes = tuple(note for note in draft.notes if note not in old)
-        rests = united([*draft.rests, *(note.span for note in old)])
+        rests = united([*draft.rests, _extent(old)])
         return self._mended(Draft(notes, rests, draft.checked), _extent(old))
 
     def transpose(self, draft: Draft, span: Span, semitones: int) -> Draft:
@@ -149,7 +149,7 @@ class Corrector:
         return replace(draft, notes=tuple(sorted(notes)))
 
     def _mended(self, draft: Draft, changed: Span) -> Draft:
-        return mended(draft, self._evidence, changed) if self.mends else draft
+        return mended(draft, self._evidence, changed) if self._mends else draft
 
     def _check(self, notes: Sequence[Note], end: float) -> None:
         if not notes:

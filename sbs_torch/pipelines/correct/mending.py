@@ -37,7 +37,9 @@ def mended(draft: Draft, evidence: NoteEvidence, changed: Span) -> Draft:
     notes = set(draft.notes)
     for stretch in without([(first, last)], *walls):
         if stretch[0] <= changed[1] + TOUCHING and stretch[1] >= changed[0] - TOUCHING:
-            old, new = draft.within(stretch), _decoded(draft, evidence, stretch)
+            if not (old := draft.within(stretch)) and stretch[1] - stretch[0] < _SCRAP:
+                continue
+            new = _decoded(draft, evidence, stretch)
             reached = _reached(old, new, changed)
             notes -= {note for note in old if overlap(note.span, reached)}
             new = [n for n in new if _inside(n, reached) and not _scrap(n, old)]

@@ -17,14 +17,7 @@ from filelock import FileLock
 
 from sbs_torch.io.edits import Edits, encoded_edits, read_edits
 from sbs_torch.io.files import Recording, atomic_path
-from sbs_torch.io.output_folder import (
-    CHECKED,
-    EDITS,
-    NOTES,
-    OutputFolder,
-    file_digest,
-    is_own_output,
-)
+from sbs_torch.io.output_folder import CHECKED, EDITS, NOTES, OutputFolder, file_digest
 from sbs_torch.io.tables.kinds import read_checked, read_notes, write_checked, write_notes
 from sbs_torch.io.tables.options import table_options
 from sbs_torch.pipelines.correct.draft import Draft, Note, free_notes, overlap, united, without
@@ -61,7 +54,7 @@ class DraftFiles:
         """Whether anything here is someone's work."""
         if self._edits.exists() or self._checked.exists():
             return True
-        return self._notes.exists() and not is_own_output(self._notes)
+        return self._notes.exists() and not self._folder.owns(self._notes)
 
     def checked_seconds(self) -> float:
         return float(np.diff(read_checked(self._checked)).sum()) if self._checked.exists() else 0
@@ -83,7 +76,7 @@ class DraftFiles:
                 self.warning = (
                     f"These corrections were made on another {self._recording.path.name}."
                 )
-        own = is_own_output(self._notes)
+        own = self._folder.owns(self._notes)
         self._foreign = not own and _digest(self._notes) not in known
         if self._foreign:
             draft = _with_table(draft, free_notes(read_notes(self._notes)))
