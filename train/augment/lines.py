@@ -94,44 +94,65 @@ def labels_at(
 
 
 def _revoiced(line: Line, shift: np.ndarray, notes: np.ndarray) -> Line:
-    """Pitch-synchronous overlap-add: ``len(shift)`` frames, each moved by its semitones."""
-    pitch, known = labels_at(line.pitch, line.known, _stretch(line, len(shift)))
-    sung = np.flatnonzero(~np.isnan(line.pitch))
-    filled = np.interp(np.arange(len(line.pitch)), sung, line.pitch[sung]) if len(sung) else 55
-    rate = np.broadcast_to(midi_to_hz(np.asarray(filled)) / SAMPLE_RATE, len(line.pitch))
-    cycles = np.cumsum(np.repeat(rate, HOP_SAMPLES))
-    # Grains are centred where each period's energy is.
-    turn = (2 * np.pi * (cycles % 1)).astype(np.float32)
-    energy = (line.samples**2 * (np.cos(turn) - 1j * np.sin(turn))).reshape(-1, HOP_SAMPLES).sum(1)
-    lead = np.unwrap(np.angle(np.convolve(energy, np.hanning(9), "same"))) / (2 * np.pi)
-    cycles = np.maximum.accumulate(cycles + np.repeat(lead, HOP_SAMPLES))
-    marks = np.flatnonzero(np.diff(np.floor(cycles)) > 0)
-    source = np.interp(_stretch(line, len(shift)), np.arange(len(rate)), rate)
-    period = 1 / (source * 2 ** (shift / 12))
-    samples = _overlap_add(line.samples, marks, 1 / source, period, np.isnan(pitch))
+    """``len(shift)`` frames, each moved by its semitones."""
+    place = _stretch(line, len(shift))
+    pitch, known = labels_at(line.pitch, line.known, place)
+    rate = cycle_rate(line.pitch)
+    marks, old = pitch_marks(line.samples, rate), 1 / np.interp(place, np.arange(len(rate)), rate)
+    new, speed = old / 2 ** (shift / 12), np.ones(len(shift))
+    samples = overlap_add(line.samples, marks, place, old, new, speed, np.isnan(pitch))
     return Line(samples, pitch + shift, known, notes)
 
 
+def cycle_rate(pitch: np.ndarray) -> np.ndarray:
+    """Cycles to a sample in each frame, carried across those that are unvoiced."""
+    sung = np.flatnonzero(~np.isnan(pitch))
+    filled = np.interp(np.arange(len(pitch)), sung, pitch[sung]) if len(sung) else 55
+    return np.broadcast_to(midi_to_hz(np.asarray(filled)) / SAMPLE_RATE, len(pitch))
+
+
+def pitch_marks(samples: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """A sample in each period: where its energy is."""
+    cycles = np.cumsum(np.repeat(rate, HOP_SAMPLES))
+    turn = (2 * np.pi * (cycles % 1)).astype(np.float32)
+    energy = (samples**2 * (np.cos(turn) - 1j * np.sin(turn))).reshape(-1, HOP_SAMPLES).sum(1)
+    lead = np.unwrap(np.angle(np.convolve(energy, np.hanning(9), "same"))) / (2 * np.pi)
+    cycles = np.maximum.accumulate(cycles + np.repeat(lead, HOP_SAMPLES))
+    return np.flatnonzero(np.diff(np.floor(cycles)) > 0)
+
+
 @numba.njit
-def _overlap_add(
-    samples: np.ndarray, marks: np.ndarray, old: np.ndarray, new: np.ndarray, unvoiced: np.ndarray
+def overlap_add(
+    samples: np.ndarray,
+    marks: np.ndarray,
+    place: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    speed: np.ndarray,
+    unvoiced: np.ndarray,
 ) -> np.ndarray:
-    """``old`` and ``new`` are each output frame's periods, in samples."""
-    result = np.zeros(len(new) * HOP_SAMPLES, np.float32)
-    time, mark = 0.0, 0
+    """Pitch-synchronous overlap-add.
+
+    Each output frame is taken from the frame ``place``, where the period is ``old`` samples, and is
+    given the period ``new``. Its grains are played at ``speed``, which moves the formants.
+    """
+    result, time = np.zeros(len(new) * HOP_SAMPLES, np.float32), 0.0
     while time < len(result):
         frame = min(int(time / HOP_SAMPLES + 0.5), len(new) - 1)
-        wanted = time * len(samples) / len(result)
-        while mark + 1 < len(marks) and marks[mark + 1] + marks[mark] < 2 * wanted:
-            mark += 1
+        pace = place[frame] - place[frame - 1] if frame else 1.0
+        pace = pace if abs(pace) < 4 else 1.0  # a cut
+        centre = int(place[frame] * HOP_SAMPLES + pace * (time - frame * HOP_SAMPLES))
         # Noise is taken from where it lies, in long grains, so that it gains no pitch.
-        centre = int(wanted) if unvoiced[frame] else marks[mark]
-        step = 240.0 if unvoiced[frame] else new[frame]
-        half, share = int(step if unvoiced[frame] else min(old[frame], 1.5 * step)), time % 1
-        for lag in range(1 - half, half):
-            at, source = int(time) + lag, centre + lag
-            if 0 <= at < len(result) and 1 <= source < len(samples):
-                value = samples[source] * (1 - share) + samples[source - 1] * share
-                result[at] += value * (0.5 + 0.5 * np.cos(np.pi * lag / half))
+        step = half = 240.0
+        if not unvoiced[frame]:
+            mark = int(np.searchsorted(marks, int(centre - old[frame] / 2)))
+            centre = marks[min(mark, len(marks) - 1)]
+            step, half = new[frame], min(old[frame] / speed[frame], 1.5 * new[frame])
+        for at in range(max(int(time - half) + 1, 0), min(int(time + half) + 1, len(result))):
+            source, away = centre + (at - time) * speed[frame], abs(at - time) / half
+            if 0 <= source < len(samples) - 1:
+                low = int(source)
+                value = samples[low] + (source - low) * (samples[low + 1] - samples[low])
+                result[at] += value * (1 - away * away * (3 - 2 * away))  # nearly a Hann window
         time += step
     return result
