@@ -7,10 +7,9 @@ folder, which is a scratch one, and returns its name.
 
 import argparse
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import chdir
 from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +30,7 @@ from sbs_torch.io.tables.kinds import read_notes, write_notes, write_table
 from sbs_torch.models._contour import Expression, render_contour
 from sbs_torch.models._voice import sing, sing_notes
 from sbs_torch.ops import SemiMarkov
+from sbs_torch.train.choir.chorales import corpus_folder
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "pictures"
 WIDTH = 1100  # pixels
@@ -132,21 +132,39 @@ def align() -> str:
     return "grace.aligned.png"
 
 
-def choir(model: str = "default") -> str:
-    """Eight voices in the first two lines of a chorale that the model was not trained on."""
-    spec = find_spec("music21")
-    assert spec is not None and spec.origin is not None
-    score = read_score(Path(spec.origin).parent / "corpus" / "bach" / "bwv255.mxl")
+def chorale(quarters: float, cents: Callable[[int, np.ndarray], np.ndarray] | None = None) -> Path:
+    """Eight voices in a chorale that was not trained on, ``cents`` off by part and bar."""
+    file, voices = corpus_folder() / "bach" / "bwv255.mxl", []
+    score = read_score(file)
     assert score.onset is not None and score.duration is not None
-    voices = []
     for singer in range(8):
-        mine = (score.part == singer % 4) & (score.onset < 16)
-        tune = list(zip(score.pitch[mine], score.duration[mine], strict=True))
-        voices.append(sing_notes(notes_of(tune, 0.9), torch.Generator().manual_seed(singer)))
+        mine = (score.part == singer % 4) & (score.onset < quarters)
+        notes = notes_of(list(zip(score.pitch[mine], score.duration[mine], strict=True)), 0.9)
+        if cents is None:
+            voices.append(sing_notes(notes, torch.Generator().manual_seed(singer)).numpy())
+        else:
+            shift = cents(singer % 4, score.bar_and_beat(score.onset[mine])[0])
+            voices.append(voice(notes, Expression(shift_cents=shift), singer))
     mix = sum(one[: min(map(len, voices))] / one.std() for one in voices)
     write_audio(Path("chorale.wav"), np.asarray(mix), SAMPLE_RATE)
+    return file
+
+
+def choir(model: str = "default") -> str:
+    chorale(16)
     sbs(f"choir chorale.wav -o . --plot --model {model}")
     return "chorale.parts.png"
+
+
+def choir_intonation() -> str:
+    """The choir sinks, the altos are flat in bars 3 and 4, and the sopranos sharp in bar 7."""
+
+    def cents(part: int, bar: np.ndarray) -> np.ndarray:
+        return -6.0 * bar - 30 * (part == 1) * np.isin(bar, (3, 4)) + 25 * (part == 0) * (bar == 7)
+
+    Path("chorale.mxl").write_bytes(chorale(np.inf, cents).read_bytes())
+    sbs("choir chorale.wav -o . --score chorale.mxl")
+    return "chorale.intonation.png"
 
 
 def choir_paper() -> str:
@@ -269,6 +287,7 @@ PICTURES = (
     intended,
     align,
     choir,
+    choir_intonation,
     choir_paper,
     follow,
     listen,

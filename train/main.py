@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from sbs_torch._values import InputError
 from sbs_torch.io.files import atomic_path
 from sbs_torch.models._diagnostics import ConvergenceWarning
-from sbs_torch.train.targets import current_target
+from sbs_torch.train.targets import current_target, keep_earlier_defaults
 from sbs_torch.train.task import Task
 
 _MAY_CHANGE = ("data.cache", "data.workers", "model.r_hat")  # when a run is resumed
@@ -33,6 +33,8 @@ def train(cfg: DictConfig) -> list[Path]:
         raise InputError(f"sbs train needs {missing[0]}=...")
     output = Path(cfg.output).expanduser()
     checkpoint = output / "last.ckpt"
+    if checkpoint.exists() and (output / "config.yaml").exists():
+        keep_earlier_defaults(cfg, DictConfig(OmegaConf.load(output / "config.yaml")))
     lightning.seed_everything(cfg.seed, verbose=False)
     data, task = _build(cfg.data), _build(cfg.model)
     assert isinstance(task, Task)

@@ -1,4 +1,8 @@
-"""Where the classes that older run folders and configs name as ``_target_`` are now."""
+"""What older run folders and configs need: where their classes are now, and their defaults."""
+
+from importlib import resources
+
+from omegaconf import DictConfig, OmegaConf, open_dict
 
 _PACKAGE = "sbs_torch.train."
 _MOVED = {  # modules of release 0.1.0
@@ -21,3 +25,24 @@ def current_target(target: str) -> str:
     module, _, name = target.removeprefix(_PACKAGE).rpartition(".")
     moved = target.startswith(_PACKAGE) and module in _MOVED
     return f"{_PACKAGE}{_MOVED[module]}.{name}" if moved else target
+
+
+def keep_earlier_defaults(cfg: DictConfig, earlier: DictConfig) -> None:
+    """Let a choir run from before ``model.context`` resume by the command that began it.
+
+    Each setting that stands at today's default takes the run's value, or goes if it had none.
+    """
+    models = [run.get("model") or {} for run in (cfg, earlier)]
+    targets = {current_target(model.get("_target_", "")) for model in models}
+    if targets != {f"{_PACKAGE}choir.task.ChoirTask"} or "context" in earlier.model:
+        return
+    for group, name in (("model", "choir"), ("data", "choirs")):
+        text = (resources.files("sbs_torch.conf") / group / f"{name}.yaml").read_text()
+        defaults, now = OmegaConf.create(text), cfg[group]
+        with open_dict(now):
+            for key in defaults:
+                if key not in ("root", "cache", "workers") and now.get(key) == defaults[key]:
+                    if key in earlier[group]:
+                        now[key] = earlier[group][key]
+                    else:
+                        now.pop(key, None)

@@ -12,7 +12,7 @@ from sbs_torch._values import HOP, SAMPLE_RATE
 _STEP = round(HOP * SAMPLE_RATE)
 _SHORT, _LONG = 512, 4096  # samples in the windows for onsets and for harmony
 _BAND_EDGES = (1, 5, 9, 14, 22, 34, 52, 80, 120, 180, 257)  # bins; the first band is the bass
-_HARMONY_STEP = 5  # frames
+HARMONY_STEP = 5  # frames
 _HARMONY_RANGE = (55.0, 1000.0)  # Hz
 _BLOCK = 3000  # frames that are transformed at once
 _NEAR = 4  # frames within which an onset is on a beat
@@ -43,7 +43,7 @@ class Accompaniment(NamedTuple):
     def accents(self, beats: np.ndarray) -> np.ndarray:
         """How like a bar's first each beat is, by change of harmony and by bass, as a z-score."""
         total = np.pad(self.chroma.cumsum(0), ((1, 0), (0, 0)))
-        edges = total[np.rint(beats / HOP / _HARMONY_STEP).astype(int).clip(0, len(self.chroma))]
+        edges = total[np.rint(beats / HOP / HARMONY_STEP).astype(int).clip(0, len(self.chroma))]
         index, change = np.arange(len(beats)), np.zeros(len(beats))
         for reach in (1, 2):
             before = edges - edges[(index - reach).clip(0)]
@@ -67,7 +67,7 @@ def hear_accompaniment(waveform: Tensor) -> Accompaniment:
     used = (hertz > _HARMONY_RANGE[0]) & (hertz < _HARMONY_RANGE[1])
     classes = (12 * (hertz / 440).log2()).round()[:, None] % 12 == torch.arange(12)
     weights = (classes * (used / hertz.sqrt())[:, None]).to(device)
-    chroma = _spectrum(waveform, _LONG, _HARMONY_STEP, weights).square()
+    chroma = _spectrum(waveform, _LONG, HARMONY_STEP, weights).square()
     chroma = chroma / (chroma.sum(1, keepdim=True) + 1e-6)
     return Accompaniment(_peaks(rise.mean(1)), _peaks(rise[:, 0]), chroma.cpu().numpy())
 

@@ -15,7 +15,7 @@ HOP_SAMPLES = 640
 FIRST_NOTE, NOTES, BINS_PER_NOTE = 16, 103, 3
 """Bin ``3 · n + 1`` is centred on MIDI note ``16 + n``, plus the tuning."""
 
-_WINDOW, _FFT, _FINE = 2048, 4096, 6
+_WINDOW, _BRIEF_WINDOW, _FINE = 2048, 768, 6
 _RANGE_DB, _QUIETEST_DB = 66.0, -95.0
 _LEAST_CONTRAST_DB = 7.5
 _LEVEL_REACH, _TUNING_REACH = 100, 100  # frames
@@ -23,26 +23,32 @@ _LEVEL_REACH, _TUNING_REACH = 100, 100  # frames
 
 class LogSpectrum(NamedTuple):
     level: Tensor  # [T, bins], from 0 to 1 at the loudest peak nearby
+    brief: Tensor  # the same under a short window, which shows consonants and attacks
     tuning: Tensor  # [T] semitones from A = 440 Hz; it runs on past ±0.5 as a choir sinks
 
 
 def log_spectrum(waveform: Tensor) -> LogSpectrum:
     """Of [N] samples at 16 kHz, in frames 40 ms apart from time 0."""
-    frames = pad(waveform.float(), (_WINDOW // 2, _WINDOW // 2)).unfold(0, _WINDOW, HOP_SAMPLES)
-    window = torch.hann_window(_WINDOW, device=waveform.device)
-    parts, filters = [], _filters().to(waveform.device)
-    for block in frames.split(128):
-        spectrum = torch.fft.rfft((block - block.mean(1, keepdim=True)) * window, _FFT)
-        parts.append((spectrum.real.square() + spectrum.imag.square()) @ filters)
-    fine = 10 * (torch.cat(parts) / window.sum().square() + 1e-20).log10()
+    fine, brief = (_decibels(waveform.float(), window) for window in (_WINDOW, _BRIEF_WINDOW))
     loudest = running_max(fine[:, 20 * _FINE :].amax(1), _LEVEL_REACH).clamp(min=_QUIETEST_DB)
-    fine = ((fine - loudest[:, None]) / _RANGE_DB + 1).clamp(0, 1)
+    fine, brief = (((x - loudest[:, None]) / _RANGE_DB + 1).clamp(0, 1) for x in (fine, brief))
 
     tuning = _tuning(fine)
     bins = torch.arange(NOTES * BINS_PER_NOTE, device=fine.device)
     place = (((bins - 1) / BINS_PER_NOTE + tuning[:, None]) * _FINE).clamp(0, fine.shape[1] - 1.001)
-    low, high = fine.gather(1, place.long()), fine.gather(1, place.long() + 1)
-    return LogSpectrum(low.lerp(high, place % 1), tuning)
+    low, share = place.long(), place % 1
+    level, brief = (x.gather(1, low).lerp(x.gather(1, low + 1), share) for x in (fine, brief))
+    return LogSpectrum(level, brief, tuning)
+
+
+def _decibels(waveform: Tensor, size: int) -> Tensor:
+    frames = pad(waveform, (size // 2, size // 2)).unfold(0, size, HOP_SAMPLES)
+    window = torch.hann_window(size, device=waveform.device)
+    parts, filters = [], _filters(2 * size).to(waveform.device)
+    for block in frames.split(128):
+        spectrum = torch.fft.rfft((block - block.mean(1, keepdim=True)) * window, 2 * size)
+        parts.append((spectrum.real.square() + spectrum.imag.square()) @ filters)
+    return 10 * (torch.cat(parts) / window.sum().square() + 1e-20).log10()
 
 
 def is_tonal(level: Tensor) -> Tensor:
@@ -70,9 +76,9 @@ def _tuning(fine: Tensor) -> Tensor:
 
 
 @cache
-def _filters() -> Tensor:
+def _filters(size: int) -> Tensor:
     """[FFT bins, fine bins] triangles, none narrower than the FFT's own bins."""
     centre = 440 * 2 ** ((FIRST_NOTE + torch.arange(NOTES * _FINE) / _FINE - 69) / 12)
-    width = (centre * (2 ** (1.5 / 12 / _FINE) - 1)).clamp(min=SAMPLE_RATE / _FFT)
-    hz = torch.fft.rfftfreq(_FFT, 1 / SAMPLE_RATE)
+    width = (centre * (2 ** (1.5 / 12 / _FINE) - 1)).clamp(min=SAMPLE_RATE / size)
+    hz = torch.fft.rfftfreq(size, 1 / SAMPLE_RATE)
     return (1 - (hz[:, None] - centre).abs() / width).clamp(min=0)

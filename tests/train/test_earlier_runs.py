@@ -17,6 +17,8 @@ TINY = "model.width=4 model.dilations=[1] data.copies=2 data.steps_per_epoch=3"
 COMMANDS = {  # as they were given to that release
     "grid": f"data.root=data {TINY}",
     "free_time": f"data.root=data {TINY}",
+    "choir": "data.root=data model.dilations=[1] model.width=2 data.performances=1 "
+    "data.sound_fonts=[] data.steps_per_epoch=1",
     "singers": "data.root=duo data.hold_out=false data.steps_per_epoch=2 model.burn_in=1",
     "singers_marginal": "data.root=duo data.hold_out=false data.steps_per_epoch=2",
 }
@@ -27,6 +29,7 @@ TARGETS = """_choir.ChoirTask _choir_priors.ChoirScores _choir_priors.CountingTa
 
 
 @pytest.mark.parametrize("experiment", COMMANDS)
+@pytest.mark.usefixtures("small_choir")
 def test_a_run_of_the_first_release_resumes(sbs, corpus, duo, tmp_path, monkeypatch, experiment):
     run = shutil.copytree(SAMPLES / "release-0.1.0" / "runs" / experiment, tmp_path / "run")
     shutil.copytree(corpus, "data")

@@ -15,15 +15,15 @@ from sbs_torch.io.exports.midi import write_midi
 from sbs_torch.io.exports.musicxml import write_musicxml
 from sbs_torch.io.tables.kinds import read_notes, write_table
 from sbs_torch.ops import backends
-from sbs_torch.train.choir import data as choir_data
 
 NETWORK = "model.width=8 model.dilations=[1] data.steps_per_epoch=1"
+BACH = "data.writing={palestrina:0,monteverdi:0,quartets:0}"
 EXPERIMENTS = {
     "free_time": f"{NETWORK} data.copies=0 data.synthetic_copies=0",
     "melody": f"{NETWORK} model.channels=4 data.speech=[] data.sound_fonts=[] data.budget=800",
     "live": f"{NETWORK} model.channels=4 data.budget=800",
     "grid": f"{NETWORK} data.copies=0",
-    "choir": f"{NETWORK} data.performances=1 data.sound_fonts=[] data.budget=1",
+    "choir": f"{NETWORK} data.performances=1 data.sound_fonts=[] data.budget=1 {BACH}",
     "follower": "data.hold_out=[take1] data.copies=0 data.steps_per_epoch=1 data.budget=1",
     "notation": "data.folk=false data.steps_per_epoch=1 model.width=8",
     "choir_priors": "data.root=data/follow",
@@ -39,6 +39,7 @@ def test_no_experiment_is_left_out():
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
+@pytest.mark.usefixtures("small_choir")
 def test_the_loss_is_the_same_on_other_machines(
     sbs, corpus, song, tmp_path, monkeypatch, experiment
 ):
@@ -59,7 +60,6 @@ def test_the_loss_is_the_same_on_other_machines(
         for seed in range(2):
             (data / "short").mkdir(exist_ok=True)
             song(data / "short", f"song{seed}", seed, roles=["notes"])
-    monkeypatch.setattr(choir_data, "_SYNTHETIC_SINGERS", 1)
 
     def first_losses(output, *more):
         short = "trainer.max_epochs=1 trainer.check_val_every_n_epoch=1 trainer.log_every_n_steps=1"

@@ -16,7 +16,6 @@ import sbs_torch
 from sbs_torch.io.tables.kinds import read_notes, write_notes
 from sbs_torch.train import batches
 from sbs_torch.train.batches import Buckets
-from sbs_torch.train.choir import data as choir_data
 from sbs_torch.train.grid.task import GridTask
 
 TINY = ["model.width=4", "model.dilations=[1]", "data.copies=2", "data.steps_per_epoch=3"]
@@ -142,11 +141,12 @@ def test_an_empty_folder_or_no_folder_is_named(sbs, tmp_path):
     assert "data.root" in sbs("train", "experiment=grid").err
 
 
-def test_a_choir_model_trains_from_takes_alone(sbs, corpus, monkeypatch):
-    monkeypatch.setattr(choir_data, "_SYNTHETIC_SINGERS", 1)
+@pytest.mark.usefixtures("small_choir")
+def test_a_choir_model_trains_from_takes_alone(sbs, corpus):
     small = "data.performances=2", "data.sound_fonts=[]", "data.steps_per_epoch=2", "model.width=4"
     named = "experiment=choir", f"data.root={corpus}", "output=run", "trainer.max_epochs=1"
-    run = sbs("train", *named, *small, *QUIET)
+    writing = "data.writing={bach:0,monteverdi:0,quartets:0}"
+    run = sbs("train", *named, *small, writing, *QUIET)
     assert "validation/F" in run.out, run.err
     assert len(sbs_torch.choir(corpus / "solo/take0.wav", model="run/model.safetensors").notes) == 4
 

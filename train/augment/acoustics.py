@@ -38,3 +38,23 @@ def room(rng: np.random.Generator, hz: np.ndarray, size: int, longest: float) ->
     tail = rng.standard_normal(len(time)) * 1e-3 ** (time / decay) * (time > rng.uniform(0, 0.02))
     tail *= 10 ** (-rng.uniform(3 - 3 * longest, 16) / 20) / np.linalg.norm(tail)
     return 1 + fft.rfft(tail.astype(np.float32), size) / (1 + (hz / rng.uniform(2e3, 8e3)) ** 2)
+
+
+def hall(rng: np.random.Generator, decay: float, wet_db: float) -> np.ndarray:
+    """An impulse response whose tail lies ``wet_db`` above the direct sound.
+
+    It falls by 60 dB in ``decay`` seconds at 500 Hz, and sooner higher up.
+    """
+    size = fft.next_fast_len(int(decay * SAMPLE_RATE), real=True)
+    time = np.arange(size, dtype=np.float32) / SAMPLE_RATE
+    noise, hz = fft.rfft(rng.standard_normal(size, np.float32)), fft.rfftfreq(size, 1 / SAMPLE_RATE)
+    tail, centres = np.zeros(size, np.float32), (150, 500, 2000, 6000)
+    shares = rng.uniform((0.8, 1, 0.6, 0.25), (1.25, 1, 1, 0.6))
+    for band, share in zip(np.eye(4), shares, strict=True):
+        own = fft.irfft(noise * np.interp(hz, centres, band).astype(np.float32), size)
+        tail += own * np.exp(np.float32(-6.9 / (share * decay)) * time)
+    tail *= (time / rng.uniform(0.005, 0.06)).clip(max=1)
+    tail *= 10 ** (wet_db / 20) / np.sqrt(np.mean(abs(fft.rfft(tail)[hz < 1500]) ** 2))
+    tail[rng.integers(30, 800, 5)] += rng.normal(0, 0.2, 5)  # the nearest walls
+    tail[0] = 1
+    return tail

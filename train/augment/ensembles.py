@@ -1,16 +1,20 @@
-"""Random performances of a chorale, played from banks of single notes."""
+"""Random performances of music in four parts, by voices or instruments."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import fftconvolve, lfilter
 
-from sbs_torch._values import SAMPLE_RATE, Score
+from sbs_torch._values import SAMPLE_RATE, midi_to_hz
 from sbs_torch.models._contour import smooth_noise
-from sbs_torch.train.augment.acoustics import recorded
+from sbs_torch.train.augment.acoustics import hall, recorded
+from sbs_torch.train.augment.arranging import arranged, thinned
+from sbs_torch.train.augment.choristers import Chorister, Manner
 from sbs_torch.train.augment.note_banks import LEAD
 from sbs_torch.train.corpus import Example
 
 SECONDS = 12
+_FRAMES = 100 * (SECONDS + 1)
 _STEP = 160  # samples between the points of a note's pitch curve
 
 
@@ -35,85 +39,86 @@ class Bank:
 
 
 class Players(NamedTuple):
-    """For each of soprano, alto, tenor and bass, the banks that can take it."""
+    """For each of soprano, alto, tenor and bass, those who can take it."""
 
-    choristers: list[list[Bank]]
-    other_singers: list[list[Bank]]
+    choristers: list[list[Chorister]]
+    sampled_singers: list[list[Bank]]
     instruments: list[list[Bank]]
     pianos: list[Bank]
 
 
-def perform(
-    score: Score, players: Players, rng: np.random.Generator
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Audio of an excerpt, and each part's notes [N, 3]: onset, offset and sounding pitch."""
-    played = bool(players.instruments[0]) and rng.random() < 0.3
-    lines = _lines(score, rng)
+class Performance(NamedTuple):
+    samples: np.ndarray
+    lines: list[np.ndarray]  # for each part [N, 3]: onset, offset and the pitch aimed at
+    contours: np.ndarray  # [4, frames of 10 ms]: the mean pitch of each part's singers
+
+
+def perform(piece: np.ndarray, players: Players, rng: np.random.Generator) -> Performance:
+    """An excerpt of a piece, as ``as_piece`` gives it."""
+    played = bool(players.instruments[0]) and rng.random() < 0.17
+    lines = arranged(piece, SECONDS, rng)
     start, sinking = rng.uniform(-0.5, 0.5), -rng.exponential(0.008) * (not played)
     for line in lines:
         line[:, 2] += start + sinking * line[:, 0]
-    mix = np.zeros((SECONDS + 1) * SAMPLE_RATE, np.float32)
-    if players.pianos and not played and rng.random() < 0.2:
+    mix, contours = np.zeros(_FRAMES * _STEP, np.float32), np.zeros((4, _FRAMES))
+    if players.pianos and not played and rng.random() < 0.12:
         _accompany(mix, lines, players.pianos[rng.integers(len(players.pianos))], rng)
-    lines = _with_rests(lines, rng)
-    size = 1 if played else rng.choice([1, 1, 1, 2, 3, 4])
-    spread, real = 0.06 if played else rng.uniform(0.06, 0.2), rng.choice([0.3, 0.8])
+    lines = thinned(lines, SECONDS, rng)
+    size = 1 if played else rng.choice([1, 1, 1, 1, 1, 2, 3, 4])
+    spread = 0.06 if played else rng.uniform(0.07, 0.24)
+    manner = Manner(spread, rng.choice([0, 0.2, 0.5, 0.9]), rng.uniform(0, 14))
+    legato, real = rng.uniform(0, 0.8), rng.choice([0.1, 1], p=[0.12, 0.88])
+    balance, mellow = rng.uniform(2, 5), not played and rng.random() < 0.8
     for voice, line in enumerate(lines):
-        gain = 10 ** (rng.normal(0, 3) / 20) / np.sqrt(size)
-        line = line + np.array([0, 0, 1]) * rng.normal(0, 0.6 * spread, (len(line), 1))
+        if not len(line):
+            continue
+        lean = rng.normal(0, 0.25 if rng.random() < 0.1 else 0.4 * spread)
+        line[:, 2] += lean + rng.normal(0, 0.5 * spread, len(line))
+        moves = (line[1:, 0] - line[:-1, 1] < 0.01) & (abs(np.diff(line[:, 2])) > 0.7)
+        slurred, section = (
+            np.append(False, moves & (rng.random(len(moves)) < legato)),
+            np.zeros_like(mix),
+        )
         for _ in range(size):
-            pool = (
-                players.choristers[voice] if rng.random() < real else players.other_singers[voice]
-            )
-            pool = players.instruments[voice] if played else pool or players.other_singers[voice]
-            _play(mix, line, pool[rng.integers(len(pool))], gain, spread, rng)
-    mix += rng.normal(0, 1e-3, len(mix)).astype(np.float32)
-    return recorded(
-        mix[: SECONDS * SAMPLE_RATE], rng, 0.45 if played else rng.choice([0.5, 0.9])
-    ), lines
+            singers = [] if played else players.choristers[voice]
+            if singers and (rng.random() < real or not players.sampled_singers):
+                singer = singers[rng.integers(len(singers))]
+                samples, contour = singer.sing(line, slurred, _FRAMES, manner, rng)
+            else:
+                banks = (players.instruments if played else players.sampled_singers)[voice]
+                samples, contour = _play(line, banks[rng.integers(len(banks))], spread, rng)
+            section += samples
+            contours[voice] += contour / size
+        if mellow:
+            section = _mellowed(section, float(np.median(line[:, 2])), rng)
+        decibels = rng.normal(0, balance) - (rng.random() < 0.06) * rng.uniform(5, 12)
+        mix += section * np.float32(10 ** (decibels / 20) / np.sqrt(size))
+    mix = mix[: SECONDS * SAMPLE_RATE] + 1e-3 * rng.standard_normal(
+        SECONDS * SAMPLE_RATE, np.float32
+    )
+    if rng.random() < (0.6 if played else 0.8):
+        decay = np.exp(rng.uniform(np.log(0.25), np.log(2 if played else 5)))
+        response = hall(rng, decay, rng.uniform(-14, 5) + 2.5 * np.log(decay))
+        mix = fftconvolve(mix, response)[: len(mix)]
+    return Performance(recorded(mix, rng, 0), lines, contours)
 
 
-def _lines(score: Score, rng: np.random.Generator) -> list[np.ndarray]:
-    assert score.onset is not None and score.duration is not None
-    quarter = rng.uniform(0.4, 1.15)
-    first = rng.uniform(-1, max(score.onset[-1] - SECONDS / quarter + 3, 0))
-    onset, offset = ((x - first) * quarter for x in (score.onset, score.onset + score.duration))
-    offset -= score.fermata * (offset - onset) * rng.uniform(0.1, 0.45)  # a breath
-    key = rng.integers(-4, 4)
-    lines = []
-    for voice in range(4):
-        mine = (score.part == voice) & (offset > 0.1) & (onset < SECONDS - 0.1)
-        line = np.stack([onset.clip(min=0), offset.clip(max=SECONDS), score.pitch + key], 1)[mine]
-        if voice == 3 and len(line) and line[:, 2].min() < 38:
-            line[:, 2] += 12 * (line[:, 2] < 38)
-        # Suspensions and anticipations loosen the chorale's block chords.
-        for index in np.flatnonzero(rng.random(len(line)) < 0.1)[1:]:
-            if line[index - 1, 1] == line[index, 0] and np.diff(line[index, :2]) > 0.9 * quarter:
-                line[index - 1, 1] = line[index, 0] = line[index, 0] + quarter / 2
-        lines.append(line)
-    return lines
-
-
-def _with_rests(lines: list[np.ndarray], rng: np.random.Generator) -> list[np.ndarray]:
-    """Now and then a solo, parts that pause, or a pause for all."""
-    kind, soloist, pause = rng.random(), rng.integers(4), rng.uniform(0, SECONDS)
-    result = []
-    for voice, line in enumerate(lines):
-        begin = pause if kind > 0.9 else rng.uniform(-3, SECONDS)
-        length = 2.5 if kind > 0.9 else rng.exponential(3.5) * (kind < 0.4 and rng.random() < 0.6)
-        kept = (line[:, 0] < begin) | (line[:, 0] >= begin + length)
-        result.append(line[kept & (kind > 0.06 or voice == soloist)])
-    return result
+def _mellowed(samples: np.ndarray, pitch: float, rng: np.random.Generator) -> np.ndarray:
+    """As loud, with weaker overtones: choral tone is rounder than that of close-miked pop."""
+    pole = np.exp(
+        -2 * np.pi * midi_to_hz(np.array(pitch)) * 2 ** rng.uniform(-0.5, 3.5) / SAMPLE_RATE
+    )
+    low = lfilter([(1 - pole) ** 2], [1, -2 * pole, pole**2], samples).astype(np.float32)
+    result = low + np.float32(10 ** rng.uniform(-1.4, 0.2)) * samples
+    return result * (samples.std() / max(result.std(), np.float32(1e-9)))
 
 
 def _play(
-    mix: np.ndarray,
-    line: np.ndarray,
-    bank: Bank,
-    gain: float,
-    spread: float,
-    rng: np.random.Generator,
-) -> None:
+    line: np.ndarray, bank: Bank, spread: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The samples of a line of separate notes, and their pitch in each frame."""
+    mix = np.zeros(_FRAMES * _STEP, np.float32)
+    contour = line[(np.searchsorted(line[:, 0], np.arange(_FRAMES) / 100) - 1).clip(min=0), 2]
     lean, late = rng.normal(0, 0.6 * spread), rng.normal(0, 0.1 * spread)
     vibrato, rate = (
         (rng.random() < 0.3) * rng.uniform(0.1, 0.6 if spread > 0.06 else 0.2),
@@ -139,9 +144,10 @@ def _play(
         curve += (
             vibrato * np.sin(2 * np.pi * (rate * time + rng.random())) * (time / 0.3).clip(max=1)
         )
-        add_note(
-            mix, bank.play(curve, rng), onset, gain * 10 ** ((swell[index] + rng.normal(0, 1)) / 20)
-        )
+        add_note(mix, bank.play(curve, rng), onset, 10 ** ((swell[index] + rng.normal(0, 1)) / 20))
+        span = contour[round(100 * onset) :][: len(curve)]
+        span[:] = curve[: len(span)]
+    return mix, contour
 
 
 def _accompany(

@@ -1,7 +1,4 @@
-"""Single notes of real singers, synthetic singers and instruments, to build choirs from.
-
-Cutting the one real choir into notes keeps its voices and loses its piece.
-"""
+"""Single notes of synthetic singers and of instruments, to build music from."""
 
 import shutil
 import subprocess
@@ -13,36 +10,15 @@ import numpy as np
 import soundfile
 import torch
 
-from sbs_torch._values import HOP, SAMPLE_RATE, InputError, Notes
-from sbs_torch.features import PitchFrames, Yin
+from sbs_torch._values import SAMPLE_RATE, InputError, Notes
 from sbs_torch.features._resample import resample
-from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.models._voice import sing_notes
-from sbs_torch.models.free_time import FreeTimeBayes
 from sbs_torch.train.corpus import Example
 
 LEAD = 0.04
 """Seconds of each sample that come before its onset."""
 
 _HELD = 1.8  # seconds of an instrument's note
-
-
-def recorded_bank(path: Path, seed: int) -> Example:
-    """The steady notes of a recording of one singer."""
-    audio, rate = read_audio(path)
-    samples = resample(torch.from_numpy(audio), rate)
-    frames = PitchFrames._make(part[0] for part in Yin()(samples[None]))
-    assert frames.power is not None
-    notes, rows = FreeTimeBayes().transcribe(frames), []
-    pitch = 69 + 12 * (frames.frequency.clamp(min=1) / 440).log2()
-    floor = frames.power.quantile(0.9) - 18  # below which a note may be a neighbour's
-    for onset, offset in zip(notes.onset, notes.offset, strict=True):
-        span = slice(round(onset / HOP), round(offset / HOP))
-        if offset - onset > 0.28 and onset > LEAD and frames.power[span].median() > floor:
-            level = float(pitch[span].median())
-            if ((pitch[span] - level).abs() < 0.8).float().mean() > 0.75:
-                rows.append((onset, offset, level))
-    return _bank(samples.numpy(), rows)
 
 
 def synthetic_bank(middle: int, seed: int) -> Example:

@@ -15,6 +15,14 @@ _OPENING = 24  # notes, so that a tune is known with or without its repeats
 _SAME_TUNE = 0.8  # settings of one tune reach 0.88 or more, and unrelated ones 0.75 at most
 
 
+def corpus_folder() -> Path:
+    spec = find_spec("music21")
+    folder = Path(spec.origin).parent / "corpus" if spec and spec.origin else None
+    if folder is None or not (folder / "bach").is_dir():
+        raise InputError("music21's corpus of chorales is missing; pip install music21")
+    return folder
+
+
 def chorale_files() -> list[Path]:
     """Other harmonisations of those tunes are left out too."""
     return list(chorales())
@@ -22,11 +30,8 @@ def chorale_files() -> list[Path]:
 
 @cache
 def chorales() -> dict[Path, Score]:
-    spec = find_spec("music21")
-    folder = Path(spec.origin).parent / "corpus" / "bach" if spec and spec.origin else None
-    files = sorted([*folder.glob("bwv*.mxl"), *folder.glob("bwv*.xml")]) if folder else []
-    if not files:
-        raise InputError("music21's corpus of chorales is missing; pip install music21")
+    folder = corpus_folder() / "bach"
+    files = sorted([*folder.glob("bwv*.mxl"), *folder.glob("bwv*.xml")])
     scores = {file: read_score(file) for file in files}
     listed = {f"bwv{number}" for number in _BACH10.split()}
     barred = [_tune(score) for file, score in scores.items() if file.stem in listed]

@@ -1,6 +1,7 @@
 """Choosing a part of a score, or one voice of a part that holds several."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from sbs_torch._values import InputError
@@ -72,6 +73,27 @@ def sung_part(path: Path, parts: list[Part]) -> Part:
     raise InputError(
         f"{path}: it is not evident which part is sung; give --part one of {_listed(parts)}"
     )
+
+
+def choir_lines(path: Path, parts: list[Part], names: Sequence[str] = ()) -> list[Part]:
+    """The lines called ``names``, or else all that are sung, with shared staves parted."""
+    if names:
+        return [named_part(path, parts, name) for name in names]
+    unplayed = [part for part in parts if not _is_played(part)]
+    voices = [
+        part
+        for part in unplayed
+        if _voices(part.name) or _VOICE.search(_plain(part)) or len(worded(part.notes)) > 1
+    ]
+    for candidates in (voices, unplayed, parts):
+        found, lines = _lines(candidates), []
+        for number, part in enumerate(candidates, 1):
+            own = [pair for key, pair in found.items() if key.startswith(f"{number}.")]
+            single = len(own) == 1 or own[0][1].notes == part.notes  # or it only divides at times
+            lines += [part] if single else [line for _, line in own]
+        if len(lines) > 1:
+            break
+    return lines
 
 
 def _plain(part: Part) -> str:

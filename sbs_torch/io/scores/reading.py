@@ -1,6 +1,6 @@
 """Finding and reading a score of any format, and choosing among its parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ from sbs_torch.io.output_folder import is_own_output, keep_as_score
 from sbs_torch.io.scores.draft import MAX_NOTES, Draft, Part, check_count
 from sbs_torch.io.scores.midi import read_midi_score
 from sbs_torch.io.scores.musicxml import read_musicxml_score
-from sbs_torch.io.scores.parts import named_part, sung_part
+from sbs_torch.io.scores.parts import choir_lines, named_part, sung_part
 from sbs_torch.io.scores.table import read_table_score
 from sbs_torch.io.scores.words import worded
 
@@ -43,6 +43,23 @@ def read_melody(path: Path, part: str | int | None = None) -> Score:
     draft = _read_draft(path)
     chosen = sung_part(path, draft.parts) if part is None else named_part(path, draft.parts, part)
     return _finish(draft, [chosen]).melody()
+
+
+def read_choir(path: Path, names: Sequence[str] = ()) -> dict[str, Score]:
+    """Read each sung line of a score, or those called ``names``, under a name of its own."""
+    draft = _read_draft(path)
+    if not draft.has_rhythm:
+        raise InputError(f"{path}: has pitches but no rhythm, and following needs both")
+    lines = choir_lines(path, draft.parts, names)
+    called = [line.name.lower() for line in lines]
+    if len(set(called)) < len(called):
+        called = [
+            f"{name}{called[: index + 1].count(name)}" if called.count(name) > 1 else name
+            for index, name in enumerate(called)
+        ]
+    if len(set(called)) < len(called):
+        called = [f"part{number}" for number in range(1, len(called) + 1)]
+    return {name: _finish(draft, [line]).melody() for name, line in zip(called, lines, strict=True)}
 
 
 def find_score(recording_path: Path) -> Path | None:

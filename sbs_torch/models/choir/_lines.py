@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
-from sbs_torch._values import SAMPLE_RATE, Notes
-from sbs_torch.features._log_spectrum import HOP_SAMPLES, is_tonal, log_spectrum
-from sbs_torch.features._stream import with_margins
+from sbs_torch._values import Notes
+from sbs_torch.features._framing import running_max, shifted
 from sbs_torch.models.choir._decode import REST, ChordDecoder
-from sbs_torch.models.choir._network import ChoirNetwork
+from sbs_torch.models.choir._hearing import FRAME, Block
 from sbs_torch.models.choir._parts import LOWEST, Part
 
-_BLOCK, _MARGIN = 750, 100  # frames
 _SOLO_SHARE = 0.12  # of the sounding frames may hold a second pitch, in what is one line
+_SHORTEST = 4  # frames of a repeated note, and of the one before it
+_REPEATED = 0.35  # the mean probability of a start over three frames, which is 2/3 for a sure one
 
 
 class Lines(NamedTuple):
@@ -24,41 +26,58 @@ class Lines(NamedTuple):
     midi: np.ndarray  # as written, which stays in key while the choir sinks
     confidence: np.ndarray
     hop: float
+    start: np.ndarray | None = None  # true where a note begins, even on the pitch of the last
+
+    def spans(self, part: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each note's first frame, and the frame after its last."""
+        midi = np.nan_to_num(self.midi[:, part], nan=-1)
+        changes = np.diff(midi, prepend=-2, append=-2) != 0
+        if self.start is not None:
+            changes[:-1] |= self.start[:, part]
+        edges = np.flatnonzero(changes)
+        sung = midi[edges[:-1]] >= 0
+        return edges[:-1][sung], edges[1:][sung]
 
     def notes(self, part: int) -> Notes:
-        midi = np.nan_to_num(self.midi[:, part], nan=-1).astype(np.int64)
-        edges = np.flatnonzero(np.diff(midi, prepend=-2, append=-2))
-        first, stop = (x[midi[edges[:-1]] >= 0] for x in (edges[:-1], edges[1:]))
+        first, stop = self.spans(part)
 
         def mean(values: np.ndarray) -> np.ndarray:
             sums = np.append(0, np.nancumsum(values[:, part], dtype=np.float64))
             return (sums[stop] - sums[first]) / (stop - first)
 
         onset, offset = (np.maximum(x - 0.5, 0) * self.hop for x in (first, stop))
-        return Notes(onset, offset, mean(self.pitch), midi[first], mean(self.confidence).clip(0, 1))
+        midi = self.midi[first, part].astype(np.int64)
+        return Notes(onset, offset, mean(self.pitch), midi, mean(self.confidence).clip(0, 1))
 
 
 @torch.no_grad()
-def follow_lines(
-    chunks: Iterable[np.ndarray], network: ChoirNetwork, decoder: ChordDecoder
-) -> Lines:
-    """From 16 kHz audio in chunks, half a minute at a time."""
-    blocks, carried, device = [], None, network.register.device
-    for samples, before, last in with_margins(chunks, _BLOCK * HOP_SAMPLES, _MARGIN * HOP_SAMPLES):
-        level, tuning = log_spectrum(torch.from_numpy(samples).to(device))
-        states, confidence = decoder.decode(network(level[None]))
-        silent = ~is_tonal(level)[:, None]
-        midi = (states + LOWEST).float().masked_fill((states == REST) | silent, torch.nan)
-        first = before // HOP_SAMPLES
-        kept = slice(first, None if last else first + _BLOCK)
-        # Each block finds its tuning only to within a semitone, and continues the one before.
-        usual = tuning[midi.isfinite().any(1)][: 2 * _MARGIN].median().nan_to_num()
-        turns = (usual if carried is None else tuning[first] - carried).round()
-        carried = (tuning - turns)[kept][-1]
-        fields = midi + tuning[:, None], midi + turns, confidence
-        blocks.append([field[kept].cpu().numpy() for field in fields])
-    pitch, written, posterior = (np.concatenate(field) for field in zip(*blocks, strict=True))
-    return Lines(pitch, written, posterior, HOP_SAMPLES / SAMPLE_RATE)
+def follow_lines(blocks: Iterable[Block], decoder: ChordDecoder) -> Lines:
+    """Each note has one pitch, the level at which it is held."""
+    found = []
+    for salience, detail, tuning, tonal, turns, kept in blocks:
+        states, confidence = decoder.decode(salience)
+        midi = (states + LOWEST).float().masked_fill((states == REST) | ~tonal[:, None], torch.nan)
+        pitch, start = midi + tuning[:, None], torch.zeros_like(states, dtype=torch.bool)
+        if detail is not None:
+            own = states.clamp(max=REST - 1)
+            pitch = pitch + detail.bend[0].gather(1, own)
+            start = _repeats(detail.start[0].gather(1, own).sigmoid().T, midi.T).T
+        found.append([x[kept].cpu().numpy() for x in (pitch, midi + turns, confidence, start)])
+    sung, written, posterior, begins = map(np.concatenate, zip(*found, strict=True))
+    lines = Lines(sung, written, posterior, FRAME, begins)
+    for part, line in enumerate(sung.T):
+        for first, stop in zip(*lines.spans(part), strict=True):
+            line[first:stop] = np.median(line[first:stop])
+    return lines
+
+
+def _repeats(start: Tensor, midi: Tensor) -> Tensor:
+    """[P, T]: the clear peaks of ``start`` that lie well within a run of one pitch."""
+    mass = avg_pool1d(start, 3, 1, 1)
+    peaks = (mass > _REPEATED) & (mass >= running_max(mass, _SHORTEST)) & (mass > shifted(mass, -1))
+    changes = (midi != shifted(midi, -1)).float()
+    changes[:, 0] = changes[:, -1] = 1
+    return peaks & (running_max(changes, _SHORTEST - 1) == 0)
 
 
 def as_solo(lines: Lines, parts: Sequence[Part]) -> Lines:
@@ -68,8 +87,11 @@ def as_solo(lines: Lines, parts: Sequence[Part]) -> Lines:
     if several.sum() >= _SOLO_SHARE * sounding.sum():
         return lines
     worth = np.where(np.isfinite(lines.pitch), 1 + lines.confidence, 0)
-    pitch, midi = (np.take_along_axis(x, worth.argmax(1)[:, None], 1) for x in lines[:2])
+    best = worth.argmax(1)[:, None]
+    pitch, midi = (np.take_along_axis(x, best, 1) for x in lines[:2])
     home = np.argmin([abs(np.nanmedian(pitch) - (part.low + part.high) / 2) for part in parts])
     mine = np.arange(len(parts)) == home
     confidence = np.broadcast_to(worth.max(1, keepdims=True) - 1, worth.shape).clip(0, 1)
-    return Lines(np.where(mine, pitch, np.nan), np.where(mine, midi, np.nan), confidence, lines.hop)
+    start = None if lines.start is None else np.take_along_axis(lines.start, best, 1) & mine
+    pitch, midi = (np.where(mine, x, np.nan) for x in (pitch, midi))
+    return Lines(pitch, midi, confidence, lines.hop, start)

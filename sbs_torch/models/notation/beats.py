@@ -45,15 +45,16 @@ def find_beats(
     bpm: float | None = None,
     meter: Meter | None = None,
     band: Accompaniment | None = None,
+    usual: tuple[float, float] = _USUAL_BPM,
 ) -> Beats:
-    """Beats from time 0 to ``end`` or beyond, at a steady ``bpm`` if that is given."""
+    """Beats from time 0 to ``end`` or beyond, at a steady ``bpm`` or else near a ``usual`` one."""
     onsets = onsets.take(onsets.probability > _LIKELY)
     if len(onsets.time) < 3:
-        usual = meter or Meter(4)
-        period, start = 60 / (bpm or _USUAL_BPM[usual.compound]), onsets.time[:1].sum()
+        meter = meter or Meter(4)
+        period, start = 60 / (bpm or usual[meter.compound]), onsets.time[:1].sum()
         time = even_beats(start, period, end)
-        return _from_zero(time, np.rint((time - start) / period).astype(int) % usual.beats, usual)
-    search = _Search(model, onsets, bpm, meter, band)
+        return _from_zero(time, np.rint((time - start) / period).astype(int) % meter.beats, meter)
+    search = _Search(model, onsets, bpm, meter, band, usual)
     readings = sorted(map(search.read, search.pulses(end)), key=search.merit, reverse=True)
     finalists = [search.read(reading.pulse) for reading in _distinct(readings, onsets)]
     best, bars = max(
@@ -73,9 +74,10 @@ class _Search:
         bpm: float | None,
         meter: Meter | None,
         band: Accompaniment | None,
+        usual: tuple[float, float],
     ) -> None:
         self._model, self._onsets, self._bpm, self._band = model, onsets, bpm, band
-        self._meters = METERS if meter is None else (meter,)
+        self._meters, self._usual = METERS if meter is None else (meter,), usual
 
     def pulses(self, end: float) -> Iterator[Pulse]:
         kinds = sorted({meter.compound for meter in self._meters})
@@ -121,7 +123,7 @@ class _Search:
         if self._band is not None:
             merit = _VOICE_SHARE * merit + _BAND_WORTH * self._band.fit(time, compound)
         bpm = 60 / np.median(np.diff(time))
-        merit -= (np.log(bpm / _USUAL_BPM[compound]) / _TEMPO_SPREAD) ** 2 / 2
+        merit -= (np.log(bpm / self._usual[compound]) / _TEMPO_SPREAD) ** 2 / 2
         merit += _STEADY_ODDS * reading.steady + _COMPOUND_ODDS * compound
         return float(merit)
 

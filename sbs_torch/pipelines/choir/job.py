@@ -1,7 +1,8 @@
 """``sbs choir`` as a job."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,15 @@ import torch
 from sbs_torch._values import PitchTrack
 from sbs_torch.io.files import Recording
 from sbs_torch.io.plots.choir import plot_parts
+from sbs_torch.io.plots.intonation import plot_intonation
 from sbs_torch.io.tables.kinds import write_table
+from sbs_torch.models.choir._intonation import Followed
 from sbs_torch.pipelines.choir.separator import ChoirParts, Mixture, Separator, read_mixture
 from sbs_torch.pipelines.grids import Grid, GridChoice
 from sbs_torch.pipelines.music import SCORE_FORMATS, Music, MusicFile, label_file, music_writers
 from sbs_torch.pipelines.runner.job import Job, Summary, Task, Writers, count
+
+_MATCHED = 0.7  # of the singing, below which the score is in doubt
 
 
 def choir_files(name: str, parts: Sequence[str], formats: Collection[str]) -> Writers[ChoirParts]:
@@ -38,6 +43,28 @@ def choir_files(name: str, parts: Sequence[str], formats: Collection[str]) -> Wr
     return music_writers(own, formats, as_music)
 
 
+def score_files(name: str) -> Writers[ChoirParts]:
+    """What a score adds: each of its notes as sung, and the intonation of each bar."""
+
+    def notes(followed: Followed, path: Path) -> None:
+        write_table(path, _rounded(followed.notes))
+
+    def bars(followed: Followed, path: Path) -> None:
+        cents = {**followed.cents, "choir": followed.choir}
+        write_table(path, _rounded(followed.bars) | {k: v.round(1) for k, v in cents.items()})
+
+    def picture(followed: Followed, path: Path) -> None:
+        title = name + _key(followed)
+        plot_intonation(path, followed.bars["bar"], followed.cents, followed.choir, title)
+
+    def write(writer: Callable[[Followed, Path], None], result: ChoirParts, path: Path) -> None:
+        assert result.followed is not None
+        writer(result.followed, path)
+
+    writers = {".followed.csv": notes, ".intonation.csv": bars, ".intonation.png": picture}
+    return {ending: partial(write, writer) for ending, writer in writers.items()}
+
+
 class ChoirJob(Job[Mixture, ChoirParts]):
     """Beats bring MusicXML with them, and asking for MusicXML brings beats."""
 
@@ -50,11 +77,13 @@ class ChoirJob(Job[Mixture, ChoirParts]):
         self.settings = *separator.settings, *grid, self._finds_beats
 
     def companions(self, recording: Recording) -> Mapping[str, Path]:
-        return self._grid.companions(recording)
+        piece = self._separator.piece
+        return {**self._grid.companions(recording), **({"score": piece.path} if piece else {})}
 
     def files(self, task: Task) -> Writers[ChoirParts]:
         formats = self._formats if self._grid_of(task) is None else {*self._formats, "musicxml"}
-        return choir_files(task.name, self._separator.names, formats)
+        files = choir_files(task.name, self._separator.names, formats)
+        return files if self._separator.piece is None else {**files, **score_files(task.name)}
 
     def read(self, task: Task) -> Mixture:
         return read_mixture(task.path, self._grid_of(task), None, torch.device("cpu"))
@@ -67,11 +96,28 @@ class ChoirJob(Job[Mixture, ChoirParts]):
 
     def summary(self, task: Task, result: ChoirParts) -> Summary:
         notes = sum(map(len, result.notes.values()))
-        return Summary(count(notes, "note") + self._grid.remark(task))
+        text, piece, followed = count(notes, "note"), self._separator.piece, result.followed
+        if piece is None or followed is None:
+            return Summary(text + self._grid.remark(task))
+        text += f" in {count(len(followed.choir), 'bar')} of {piece.path.name}{_key(followed)}"
+        doubt = f"{task.path}: only {followed.matched:.0%} of the singing was found in {piece.path}"
+        return Summary(text + self._grid.remark(task), [doubt] * (followed.matched < _MATCHED))
 
     def _grid_of(self, task: Task) -> Grid:
         grid = self._grid.of(task)
         return "auto" if grid is None and self._finds_beats else grid
+
+
+def _key(followed: Followed) -> str:
+    key = followed.transposition
+    return f", sung {count(abs(key), 'semitone')} {'higher' if key > 0 else 'lower'}" * (key != 0)
+
+
+def _rounded(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {
+        name: values.round(1 if name.endswith("cents") else 3) if values.dtype == float else values
+        for name, values in columns.items()
+    }
 
 
 def _parts_table(music: Music, path: Path) -> None:

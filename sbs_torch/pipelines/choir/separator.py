@@ -4,22 +4,28 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbs_torch._values import HOP, Beats, InputError, Notes, midi_to_hz
-from sbs_torch.features._beats import estimated_beats, note_onset_strength
+from sbs_torch._bars import BarGrid
+from sbs_torch._values import Beats, InputError, Meter, Notes, midi_to_hz
+from sbs_torch.features._beats import estimated_beats
 from sbs_torch.features._resample import resample_blocks
 from sbs_torch.features._stream import at_analysis_rate
 from sbs_torch.features._subharmonic import onset_strength
 from sbs_torch.io.audio.recordings import AudioFile
 from sbs_torch.models.choir import ChoirNetwork, PaperChoir
 from sbs_torch.models.choir._decode import ChordDecoder
+from sbs_torch.models.choir._hearing import hear_blocks, hear_whole
+from sbs_torch.models.choir._intonation import Followed
 from sbs_torch.models.choir._lines import Lines, as_solo, follow_lines
 from sbs_torch.models.choir._parts import parse_parts
+from sbs_torch.models.notation.given import in_meter
+from sbs_torch.models.notation.parts import beats_of_parts, write_parts
+from sbs_torch.pipelines.choir.piece import Piece
 from sbs_torch.pipelines.choir.priors import load_priors
 from sbs_torch.pipelines.grids import Grid, ReadGrid, grid_for, read_grid
 from sbs_torch.pipelines.networks import model_of_kind
@@ -30,12 +36,16 @@ Audio = str | os.PathLike[str] | np.ndarray | Tensor
 
 @dataclass(frozen=True, eq=False)
 class ChoirParts:
-    """By part, highest first: Hz at each ``time`` (0 in rests), and the notes."""
+    """By part, highest first: Hz at each ``time`` (0 in rests), and the notes.
+
+    ``followed`` says how a score was sung, if one was given.
+    """
 
     time: np.ndarray
     frequency: dict[str, np.ndarray]
     notes: dict[str, Notes]
     beats: Beats | None
+    followed: Followed | None = None
 
 
 class Mixture(NamedTuple):
@@ -70,33 +80,43 @@ def read_mixture(
     return Mixture(signal[0], beats)
 
 
-class ChoirModel(Protocol):
-    needs_beats: bool
-
-    def lines(self, mixture: Mixture) -> tuple[Lines, ReadGrid]:
-        """Each part's line, and the mixture's grid or the beats that the model had to find."""
-
-
 class LearnedChoir:
+    """Writes notes on beats as the solo transcriber does, with the same prior over music."""
+
     needs_beats = False
 
     def __init__(self, network: ChoirNetwork, decoder: ChordDecoder, device: torch.device) -> None:
-        self._network, self._decoder = network.to(device), decoder.to(device)
+        self.network, self._decoder = network.to(device), decoder.to(device)
+        self._notation = model_of_kind("default", "notation")
 
-    def lines(self, mixture: Mixture) -> tuple[Lines, ReadGrid]:
-        return follow_lines(mixture.chunks(), self._network, self._decoder), mixture.grid
+    def lines(self, mixture: Mixture, meter: Meter | None) -> tuple[Lines, ReadGrid]:
+        blocks = hear_blocks(mixture.chunks(), self.network)
+        return follow_lines(blocks, self._decoder), mixture.grid
+
+    @torch.no_grad()
+    def on_grid(
+        self, parts: list[Notes], end: float, grid: ReadGrid, meter: Meter | None
+    ) -> tuple[list[Notes], Beats]:
+        given = None if isinstance(grid, str) else grid
+        beats = beats_of_parts(self._notation, parts, end, given, meter)
+        if len(beats.time) > 1:
+            parts = write_parts(self._notation.prior, parts, BarGrid(beats))
+        return parts, beats
 
 
 class PublishedChoir:
+    """Needs its beats before it has any notes, and leaves those at the times found."""
+
     needs_beats = True
 
     def __init__(self, model: PaperChoir, device: torch.device) -> None:
         self._model, self._device = model.to(device), device
 
-    def lines(self, mixture: Mixture) -> tuple[Lines, ReadGrid]:
+    def lines(self, mixture: Mixture, meter: Meter | None) -> tuple[Lines, ReadGrid]:
         waveform, beats = mixture.whole().to(self._device), mixture.grid
         if not isinstance(beats, Beats):
-            beats = estimated_beats(onset_strength(waveform), beats)
+            beats = estimated_beats(onset_strength(waveform), beats, meter and meter.beats)
+        beats = beats if meter is None else in_meter(beats, meter)
         pitch, hop = self._model.transcribe(waveform, beats)
         sung = pitch.cpu().numpy()
         return Lines(sung, sung.round(), np.ones_like(sung), hop), beats
@@ -111,18 +131,24 @@ class Separator:
         model: str | os.PathLike[str] = "default",
         priors: str | os.PathLike[str] | None = None,
         device: str | torch.device = "cpu",
+        meter: str | None = None,
+        score: str | os.PathLike[str] | None = None,
     ) -> None:
-        self.device, self.settings = open_device(device), (parts, model, priors)
-        self._parts = parse_parts(parts)
-        self.names = [part.name for part in self._parts]
+        self.device, self.settings = open_device(device), (parts, model, priors, meter, score)
+        self.meter = None if meter is None else Meter.parse(meter)
+        self._parts = parse_parts(parts if score is None else "SATB")
         tables = load_priors(None if priors is None else Path(priors))
-        self._model: ChoirModel
+        self._model: LearnedChoir | PublishedChoir
         if model == "paper":
             self._model = PublishedChoir(PaperChoir(tables, self._parts), self.device)
         else:
             network = model_of_kind(model, "choir", "paper")
             self._model = LearnedChoir(network, ChordDecoder(tables, self._parts), self.device)
-        self.needs_beats = self._model.needs_beats
+        if score is not None and (model == "paper" or not network.detailed):
+            raise InputError(f"{model}: this model cannot follow a score; use the default one")
+        self.piece = None if score is None else Piece(Path(score), parts)
+        self.names = [part.name for part in self._parts] if self.piece is None else self.piece.names
+        self.needs_beats = self._model.needs_beats or meter is not None
 
     def __call__(
         self, source: Audio, grid: Grid = None, sample_rate: int | None = None
@@ -130,17 +156,28 @@ class Separator:
         return self.separate(read_mixture(source, grid, sample_rate, self.device))
 
     def separate(self, mixture: Mixture) -> ChoirParts:
-        lines, beats = self._model.lines(mixture)
-        lines = as_solo(lines, self._parts)
-        notes = {name: lines.notes(index) for index, name in enumerate(self.names)}
-        if beats is not None and not isinstance(beats, Beats):
-            frames = round(len(lines.pitch) * lines.hop / HOP)
-            beats = estimated_beats(
-                np.sum([note_onset_strength(n, frames) for n in notes.values()], 0), beats
-            )
+        model, followed, beats = self._model, None, None
+        if self.piece is not None and isinstance(model, LearnedChoir):
+            lines, followed, beats = self.piece.follow(hear_whole(mixture.chunks(), model.network))
+            grid = beats if beats is not None and mixture.grid == "auto" else mixture.grid
+        else:
+            lines, grid = model.lines(mixture, self.meter)
+            lines = as_solo(lines, self._parts)
+        notes = [lines.notes(index) for index in range(len(self.names))]
+        if isinstance(model, PublishedChoir):
+            assert isinstance(grid, Beats)
+            beats = grid
+        elif grid is not None or self.meter is not None:
+            end = len(lines.pitch) * lines.hop
+            notes, beats = model.on_grid(notes, end, beats if grid is None else grid, self.meter)
         frequency = np.nan_to_num(midi_to_hz(lines.pitch.astype(np.float64)))
-        time = np.arange(len(frequency)) * lines.hop
-        return ChoirParts(time, dict(zip(self.names, frequency.T, strict=True)), notes, beats)
+        return ChoirParts(
+            np.arange(len(frequency)) * lines.hop,
+            dict(zip(self.names, frequency.T, strict=True)),
+            dict(zip(self.names, notes, strict=True)),
+            beats,
+            followed,
+        )
 
 
 def choir(
@@ -153,23 +190,28 @@ def choir(
     model: str | os.PathLike[str] = "default",
     priors: str | os.PathLike[str] | None = None,
     device: str | torch.device = "cpu",
+    meter: str | None = None,
+    score: str | os.PathLike[str] | None = None,
 ) -> ChoirParts:
     """Each part's line in a mixed recording, as ``sbs choir`` writes it.
 
     Args:
         source: an audio file, or a mono or stereo waveform.
         sample_rate: of a waveform, in Hz.
-        parts: letters such as "SSA", or a list such as "lead:G3-D5,baritone,bass".
+        parts: letters such as "SSA", or a list such as "lead:G3-D5,baritone,bass". With a
+            score, any but "SATB" chooses among its parts.
         beats: ``Beats``, a beat table, "auto" or "none". If omitted, an ``X.beats.csv`` beside a
             source file is used.
         bpm: a steady tempo, in place of ``beats``.
         model: "default", "paper", or a file from ``sbs train experiment=choir``.
         priors: a file from ``sbs train experiment=choir_priors``.
         device: a torch device.
+        meter: such as "3/4" or "6/8"; found unless given.
+        score: a MusicXML or MIDI file of the piece, whose parts are then followed and measured.
 
     Raises:
         InputError: a file or an argument cannot be used; the message says why.
     """
-    return Separator(parts, model, priors, device)(
+    return Separator(parts, model, priors, device, meter, score)(
         source, grid_for(source, beats, bpm), sample_rate
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sbs_torch._values import InputError
-from sbs_torch.io.scores.reading import read_melody, read_score
+from sbs_torch.io.scores.reading import read_choir, read_melody, read_score
 
 MARKS = {
     "|:": '<barline location="middle"><repeat direction="forward"/></barline>',
@@ -155,6 +155,26 @@ def test_each_voice_of_a_closed_score_is_a_part(score, parts):
     assert verses(path, "bass") == ["a b c d e g"]
     with pytest.raises(InputError, match=r"no part 'treble'.* 1\.2 \(alto\)"):
         read_melody(path, "treble")
+
+
+@pytest.mark.parametrize(
+    ("parts", "expected"),
+    [
+        (
+            ["=72+64 74+65", "=55+48 57+50", "Organ=36+43 38"],
+            {"soprano": [72, 74], "alto": [64, 65], "tenor": [55, 57], "bass": [48, 50]},
+        ),
+        (
+            ["Soprano=72 74 76 77+72", "Soprano=69", "Oboe=81", "Alto=62"],
+            {"soprano1": [72, 74, 76, 77], "soprano2": [69], "alto": [62]},
+        ),
+        (["Cantus=72", "Tenor=60", "Piano=48"], {"cantus": [72], "tenor": [60]}),
+        (["Violin=72", "Bassoon=48"], {"violin": [72], "bassoon": [48]}),
+    ],
+)
+def test_a_choir_is_every_line_that_is_sung(score, parts, expected):
+    lines = read_choir(score(*parts))
+    assert {name: line.pitch.tolist() for name, line in lines.items()} == expected
 
 
 def test_a_part_that_divides_has_a_second_line(score):

@@ -1,22 +1,27 @@
 """The default choir model, on chords that our synthesiser sings."""
 
+import json
 from functools import cache
 from itertools import product
 from pathlib import Path
 
+import music21
 import numpy as np
 import pretty_midi
 import pytest
 import soundfile
 import torch
 from melodies import written
+from samples import SAMPLES
+from scipy.signal import fftconvolve
 
 import sbs_torch
 from sbs_torch._measures import part_scores
 from sbs_torch._values import midi_to_hz
+from sbs_torch.io.exports.musicxml import write_musicxml
 from sbs_torch.io.tables.kinds import read_parts
 from sbs_torch.models._voice import sing_notes
-from sbs_torch.models.choir import _decode, _lines
+from sbs_torch.models.choir import _decode, _hearing
 from sbs_torch.models.choir._network import PITCHES, Salience
 from sbs_torch.models.choir._parts import parse_parts
 from sbs_torch.pipelines.choir.priors import load_priors
@@ -50,6 +55,42 @@ def test_each_part_gets_its_line(parts):
     assert scores(result, TRUTH[:, :count]).mean() > 0.75
 
 
+def test_a_halls_tail_is_no_note_and_no_part_takes_its_neighbours_line():
+    time, dry = np.arange(40_000) / 16000, np.pad(voices().sum(0), (0, 32_000))
+    tail = np.random.default_rng(0).standard_normal(len(time)) * 1e-3 ** (time / 2.5)
+    wet = dry + fftconvolve(dry, tail / np.linalg.norm(tail))[: len(dry)]
+    result = sbs_torch.choir(wet, 16000)
+    assert scores(result, TRUTH).min() > 0.75
+    assert max(notes.offset[-1] for notes in result.notes.values()) < 7.15
+
+
+def test_repeated_notes_are_parted():
+    notes = sbs_torch.choir(voices().sum(0), 16000).notes
+    for line, found in zip(LINES, notes.values(), strict=True):
+        again = 0.5 + 0.8 * (1 + np.flatnonzero(np.diff(line) == 0))
+        assert found.onset[1:][np.diff(found.midi) == 0] == pytest.approx(again, abs=0.1)
+
+
+def test_a_score_is_written_with_no_beats_given(tmp_path):
+    result = sbs_torch.choir(voices().sum(0), 16000, meter="4/4")
+    assert np.median(np.diff(result.beats.time)) == pytest.approx(0.8, abs=0.02)
+    write_musicxml(tmp_path / "a.musicxml", result.notes, result.beats, "a")
+    score = music21.converter.parse(tmp_path / "a.musicxml", forceSource=True).flatten()
+    assert score.timeSignature.ratioString == "4/4"
+    assert score.getElementsByClass("KeySignature")[0].sharps == 0
+    assert [note.quarterLength for note in score.notes] == [1] * 32
+
+
+def test_a_model_of_the_first_release_gives_what_it_gave():
+    path = SAMPLES / "release-0.1.0" / "runs" / "choir" / "model.safetensors"
+    time = torch.arange(3200) / 16000
+    tone = sum((2 * torch.pi * 220 * harmonic * time).sin() / harmonic for harmonic in range(1, 30))
+    sung, parts = sbs_torch.load_model(path).hear(tone[None])
+    found = torch.cat([sung[0, 2, ::8], parts[0, 2, :, -1]]).tolist()
+    assert found == pytest.approx(json.loads(path.with_name("heard.json").read_text()), abs=2e-3)
+    assert len(sbs_torch.choir(tone, 16000, model=path).notes) == 4
+
+
 def test_a_solo_is_one_line_and_silence_none():
     solo = sbs_torch.choir(voices()[3], 16000)
     assert [name for name, hz in solo.frequency.items() if hz.any()] == ["bass"]
@@ -59,7 +100,7 @@ def test_a_solo_is_one_line_and_silence_none():
 
 
 def test_a_sinking_choir_keeps_its_key_across_blocks(monkeypatch):
-    monkeypatch.setattr(_lines, "_BLOCK", 200)
+    monkeypatch.setattr(_hearing, "_BLOCK", 200)
     audio = np.tile(voices().sum(0), 6)
     clock = np.cumsum(2 ** (-np.linspace(0, 1.2, len(audio)) / 12))
     bass = sbs_torch.choir(np.interp(clock, np.arange(len(audio)), audio), 16000).notes["bass"]
