@@ -13,7 +13,7 @@ import soundfile
 
 from sbs_torch._values import InputError
 from sbs_torch.io.audio.channels import ChannelMixer
-from sbs_torch.io.audio.surround import fold_down, guessed_speakers
+from sbs_torch.io.audio.surround import fold_down, guessed_speakers, is_fourth_microphone
 from sbs_torch.io.audio.timeline import on_the_clock
 from sbs_torch.io.files import MAX_DURATION, atomic_path, is_table, require_file
 
@@ -91,12 +91,13 @@ def _decode(path: Path) -> Blocks:
     file, frames, fold = _open_sndfile(path), 0, None
     if file is not None and file.channels > 2:
         # libsndfile would not say in which order. A plain WAV states none, whatever PyAV guesses.
-        if file.format != "WAV" and _states_surround(path):
+        heard = _excerpts(path), file.samplerate
+        if file.format != "WAV" and _states_surround(path) and not is_fourth_microphone(*heard):
             with file:
                 _check_whole(path, file.extra_info)
             file = None
         else:
-            fold = fold_down(guessed_speakers(_excerpts(path), file.samplerate))
+            fold = fold_down(guessed_speakers(*heard))
     for block, rate in _read_ffmpeg(path) if file is None else _read_sndfile(path, file):
         frames += len(block)
         _check_size(path, frames, block.shape[1], rate)

@@ -24,9 +24,23 @@ def guessed_speakers(samples: np.ndarray, rate: int) -> list[str]:
     """
     if samples.shape[1] not in _USUAL or len(samples) < 2:
         return []
-    power = np.abs(np.fft.rfft(samples[:, 3] - samples[:, 3].mean())) ** 2
-    low = power[np.fft.rfftfreq(len(samples), 1 / rate) < _HIGHEST_LFE].sum()
-    return _USUAL[samples.shape[1]].split() if low > 0.95 * power.sum() else []
+    return _USUAL[samples.shape[1]].split() if _is_bass(samples[:, 3], rate) else []
+
+
+def is_fourth_microphone(samples: np.ndarray, rate: int) -> bool:
+    """Whether all the sound of [frames, channels] is on the fourth, and is more than bass.
+
+    FLAC and some WAV writers call any six channels 5.1, where this one would be left out.
+    """
+    if samples.shape[1] < 4 or len(samples) < 2:
+        return False
+    power = samples.var(0)
+    return power[3] > 0.999 * power.sum() and not _is_bass(samples[:, 3], rate)
+
+
+def _is_bass(samples: np.ndarray, rate: int) -> bool:
+    power = np.abs(np.fft.rfft(samples - samples.mean())) ** 2
+    return power[np.fft.rfftfreq(len(samples), 1 / rate) < _HIGHEST_LFE].sum() > 0.95 * power.sum()
 
 
 def _gains(name: str) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The element tree of an XML or ``.mxl`` file, read within limits and with nothing fetched."""
 
+import codecs
 import io
 import re
 import zipfile
@@ -16,11 +17,24 @@ MAX_DEPTH = 64
 MAX_ELEMENTS = 2_000_000
 
 _CONTAINER = "META-INF/container.xml"
-# The multi-byte code pages, which expat cannot decode.
-_EAST_ASIAN = re.compile(
-    rb"""<\?xml[^>]{1,99}encoding=["'](shift.jis|cp932|gbk|gb2312|gb18030|big5|euc-jp|euc-kr)["']""",
-    re.IGNORECASE,
-)
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]{1,99}encoding\s*=\s*["']([\w.-]{1,40})["']""")
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    b"<\0": "utf-16-le",
+    b"\0<": "utf-16-be",
+}
+# Expat decodes no multi-byte code page, and Windows writes its own supersets under their names.
+# A declaration of UTF-16 that can be read as ASCII was left over from a string in memory.
+_CODECS = {
+    **dict.fromkeys(("utf8", "utf16"), "utf-8"),
+    **dict.fromkeys(("shiftjis", "sjis", "cp932", "windows31j"), "cp932"),
+    **dict.fromkeys(("gbk", "gb2312", "gb18030"), "gb18030"),
+    "big5": "cp950",
+    "eucjp": "euc-jp",
+    "euckr": "cp949",
+}
 _CUT_SHORT = {
     expat.errors.codes[message]
     for message in (
@@ -79,6 +93,25 @@ def _member(path: Path, archive: zipfile.ZipFile, name: str) -> bytes:
         return file.read(entry.file_size + 1)  # a plain read() would inflate past a false size
 
 
+def _decoded(path: Path, data: bytes) -> str | bytes:
+    """A byte-order mark outranks the declaration. Single-byte code pages are left to expat."""
+    declared = _DECLARED.match(data)
+    name = re.sub("[-_]", "", declared[1].decode().lower()) if declared else "utf8"
+    codec = next((own for mark, own in _MARKS.items() if data.startswith(mark)), _CODECS.get(name))
+    if codec is None:
+        return data
+    try:
+        return codecs.getincrementaldecoder(codec)().decode(data)  # which drops a cut character
+    except UnicodeDecodeError as error:
+        if not data.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"<"):
+            return data  # expat says that it is not XML
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}: line {line} is damaged, or is not in the encoding that the file declares; "
+            "save it as UTF-8"
+        ) from error
+
+
 def _parse(path: Path, data: bytes) -> Element:
     builder, depth, count = TreeBuilder(), 0, 0
 
@@ -109,10 +142,9 @@ def _parse(path: Path, data: bytes) -> Element:
     parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse_declaration
     parser.SkippedEntityHandler = lambda *_: builder.data("\ufffd")
     try:
-        declared = _EAST_ASIAN.match(data := data.lstrip())
-        parser.Parse(data.decode(declared[1].decode()) if declared else data, True)
+        parser.Parse(_decoded(path, data).lstrip(), True)
     except expat.ExpatError as error:
-        if error.code in _CUT_SHORT or (data.startswith(b"<") and b">" not in data):
+        if error.code in _CUT_SHORT or (data.lstrip().startswith(b"<") and b">" not in data):
             raise InputError(f"{path}: the file is truncated") from error
         raise InputError(f"{path}: the file is damaged, or is not XML ({error})") from error
     except InputError:

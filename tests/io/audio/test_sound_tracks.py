@@ -129,3 +129,10 @@ def test_six_unnamed_channels_are_surround_only_if_the_fourth_is_bass(tmp_path):
         soundfile.write(tmp_path / "a.wav", samples, RATE)
         found = levels(tmp_path / "a.wav")
         assert (found["FC"], found[fourth]) == pytest.approx((centre, kept), abs=0.01)
+
+
+@pytest.mark.parametrize("channels", [6, 8])
+def test_a_lone_voice_on_the_fourth_track_is_heard_whatever_the_layout(tmp_path, channels):
+    for hz, gain in ((440, 1), (50, 0)):
+        soundfile.write(tmp_path / "a.flac", np.outer(tone(hz), np.arange(channels) == 3), RATE)
+        np.testing.assert_allclose(read_audio(tmp_path / "a.flac")[0], gain * tone(hz), atol=1e-3)

@@ -187,6 +187,28 @@ def test_timewise_compressed_and_encoded_forms_agree(tmp_path):
         assert rows(score) == [[0, 1, 60], [1, 2, 66]]
 
 
+@pytest.mark.parametrize(
+    ("declared", "codec", "word"),
+    [
+        ("Shift_JIS", "cp932", "髙①"),
+        ("Windows-31J", "cp932", "歌"),
+        ("GB2312", "gbk", "愛"),
+        ("EUC-KR", "cp949", "똠"),
+        ("Big5", "cp950", "裏"),
+        ("windows-1252", "cp1252", "l\u2019été"),
+        ("utf8", "utf-8", "été"),
+        ("UTF-16", "utf-8", "été"),
+        ("UTF-16", "utf-16-be", "été"),
+        ("UTF-8", "utf-16", "été"),
+        ("ISO-8859-1", "utf-8-sig", "été"),
+    ],
+)
+def test_words_are_read_in_the_encoding_that_was_meant(tmp_path, declared, codec, word):
+    text = ONE_NOTE.replace("</note>", f"<lyric><text>{word}</text></lyric></note>")
+    data = f'<?xml version="1.0" encoding="{declared}"?>{text}'.encode(codec)
+    assert read(tmp_path, data).syllables.tolist() == [[word]]
+
+
 @given(st.lists(st.tuples(st.integers(1, 24), st.integers(40, 90)), min_size=1, max_size=6))
 def test_what_music21_writes_reads_back(tmp_path_factory, tune):
     stream = music21.stream.Part([music21.meter.TimeSignature("3/4")])
@@ -232,6 +254,7 @@ REFUSED = {
     "<step>": document([note("H4")]),
     "outside MIDI's range": document([note("B9")]),
     "save it as UTF-8": '<?xml version="1.0" encoding="unknown"?>' + ONE_NOTE,
+    "line 2 .* not in the encoding": f"\n<!--é-->{ONE_NOTE}".encode("cp1252"),
     "no segno": document(sketch("A / B D.S.")),
     "64 levels": "<a>" * 65,
     "50,000 bars once": document(sketch("A :|x3")).replace('"3"', '"999999999999"'),
