@@ -10,20 +10,28 @@ from sbs_torch._values import HOP
 from sbs_torch.models._contour import VIBRATO_RAMP
 
 _PIECE = 130  # frames over which a real vibrato keeps its phase
-_RATES = 3.5, 8.5, 101
-_DELAYS = -VIBRATO_RAMP, 0.95, 25
+_STEP = 0.05  # of the grid, in Hz and in seconds
+_SLOWEST, _RATES, _DELAYS = 3.5, 101, 25
+_AT_ONCE = 64  # pieces, whose grids then stay in the cache
 _LEAST_CYCLES, _LEAST_SHARE, _LEAST_EXTENT = 1.5, 0.4, 8.0
 
 
 class Vibrato(NamedTuple):
-    rate: Tensor  # [I] Hz; NaN without vibrato
-    extent: Tensor  # [I] cents to each side; 0 without
-    delay: Tensor  # [I] seconds until it begins to grow; NaN without
-    curve: Tensor  # [T] cents
+    """One value for each note."""
+
+    rate: Tensor  # Hz; NaN without vibrato
+    extent: Tensor  # cents to each side; 0 without
+    delay: Tensor  # seconds until it begins to grow; NaN without
 
 
-def fit_vibrato(residual: Tensor, weight: Tensor, first: Tensor, stop: Tensor) -> Vibrato:
-    """From the cents [T] that are unexplained. Notes span frames ``first`` to ``stop``."""
+def fit_vibrato(
+    residual: Tensor, weight: Tensor, first: Tensor, stop: Tensor
+) -> tuple[Vibrato, Tensor]:
+    """The notes' vibrato and its curve [T], from the cents [T] that are unexplained.
+
+    Notes span frames ``first`` to ``stop``. The grid is searched without gradients. A parabola
+    through the best point and its neighbours then gives a rate and a delay that have them.
+    """
     device, count = residual.device, len(first)
     parts = ((stop - first + _PIECE - 1) // _PIECE).clamp(min=1)
     note = torch.repeat_interleave(parts)
@@ -32,51 +40,71 @@ def fit_vibrato(residual: Tensor, weight: Tensor, first: Tensor, stop: Tensor) -
     step = torch.arange(_PIECE, device=device)
     frame = (begin[:, None] + step).clamp(max=len(residual) - 1)
     inside = step < (end - begin)[:, None]
-    w = (weight[frame] * inside).float()
-    total = w.sum(1, keepdim=True).clamp(min=1e-6)
-    x = residual[frame].float()
-    x = x - (w * x).sum(1, keepdim=True) / total
+    x, w = residual[frame], (weight[frame] * inside).to(residual.dtype)
+    x = x - (w * x).sum(1, keepdim=True) / w.sum(1, keepdim=True).clamp(min=1e-6)
 
-    rates, delays = (torch.linspace(*grid, device=device) for grid in (_RATES, _DELAYS))
-    growth = ((step * HOP - delays[:, None]) / VIBRATO_RAMP).clamp(0, 1)
-    angle = 2 * math.pi * HOP * rates[:, None] * step
-    cosine, sine = ((growth[:, None] * wave).flatten(0, 1).T for wave in (angle.cos(), angle.sin()))
-    picks = [
-        _best_wave(*block, cosine, sine)
-        for block in zip(x.split(256), w.split(256), total.split(256), strict=True)
-    ]
-    best, a, b, explained = (torch.cat(column) for column in zip(*picks, strict=True))
-    rate, delay, envelope = (
-        rates[best % len(rates)],
-        delays[best // len(rates)],
-        growth[best // len(rates)],
-    )
-    lasting, extent = (w * envelope).sum(1) * HOP, a.hypot(b)
-    share = explained / ((w * x.square() * (envelope > 0)).sum(1) + 1e-6)
+    best = _search(x.detach().float(), w.detach().float())
+    row, column, around = best // _RATES, best % _RATES, x.new_tensor([-1, 0, 1])
+    delays, rates = _grid(row[:, None] + around, column[:, None] + around)
+    growth, cosine, sine = _waves(delays, rates)
+    a, b, explained = _least_squares(x, w, growth, cosine, sine)
+    a, b, envelope = a[:, 1, 1, None], b[:, 1, 1, None], growth[:, 1]
+    rate = rates[:, 1] + _STEP * _peak(explained[:, 1])
+    delay = delays[:, 1] + _STEP * _peak(explained[:, :, 1])
+    lasting, extent = (w * envelope).sum(1) * HOP, (a.square() + b.square() + 1e-12).sqrt()[:, 0]
+    share = explained[:, 1, 1] / ((w * x.square() * (envelope > 0)).sum(1) + 1e-6)
     found = (lasting * rate >= _LEAST_CYCLES) & (share >= _LEAST_SHARE) & (extent >= _LEAST_EXTENT)
-    found &= (rate > rates[0]) & (rate < rates[-1])
+    found &= (column > 0) & (column < _RATES - 1)
 
-    wave = (a * cosine[:, best] + b * sine[:, best]).T * found[:, None] * inside
-    curve = torch.zeros_like(residual).index_add(0, frame.flatten(), wave.flatten().to(residual))
-    worth = lasting * found
+    wave = envelope * (a * cosine[..., 1] + b * sine[..., 1]) * (found[:, None] & inside)
+    curve = torch.zeros_like(residual).index_add(0, frame.flatten(), wave.flatten())
     mass, rate, extent = (
-        w.new_zeros(count).index_add(0, note, worth * v) for v in (1, rate, extent)
+        x.new_zeros(count).index_add(0, note, lasting * found * v) for v in (1, rate, extent)
     )
-    delay = ((begin - first[note]) * HOP + delay).clamp(min=0).masked_fill(~found, torch.inf)
-    delay = w.new_full((count,), torch.inf).scatter_reduce(0, note, delay, "amin")
-    return Vibrato(
-        rate / mass, (extent / mass).nan_to_num(), delay.masked_fill(mass == 0, math.nan), curve
-    )
+    delay = (begin - first[note]).to(x.dtype) * HOP + delay
+    delay = delay.clamp(min=0).masked_fill(~found, torch.inf)
+    delay = x.new_full((count,), torch.inf).scatter_reduce(0, note, delay, "amin")
+    plain = mass == 0
+    rate, extent = (v / (mass + plain) for v in (rate, extent))
+    rate, delay = (v.masked_fill(plain, math.nan) for v in (rate, delay))
+    return Vibrato(rate, extent, delay), curve
 
 
-def _best_wave(
-    x: Tensor, w: Tensor, total: Tensor, cosine: Tensor, sine: Tensor
-) -> tuple[Tensor, ...]:
-    """Each piece's best column, its two amplitudes and the sum of squares that it explains."""
-    c, s, xc, xs = w @ cosine, w @ sine, (w * x) @ cosine, (w * x) @ sine
-    cc, ss = w @ cosine.square() - c * c / total + 0.05, w @ sine.square() - s * s / total + 0.05
-    cs = w @ (cosine * sine) - c * s / total
+def _grid(row: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
+    """Delays and rates. The first row's vibrato is fully grown from the start."""
+    return row * _STEP - VIBRATO_RAMP, _SLOWEST + column * _STEP
+
+
+def _waves(delays: Tensor, rates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Over a piece's S frames: the growth [..., D, S], and the cosine and sine [..., S, R]."""
+    time = torch.arange(_PIECE, dtype=rates.dtype, device=rates.device) * HOP
+    angle = 2 * math.pi * time[:, None] * rates[..., None, :]
+    return ((time - delays[..., None]) / VIBRATO_RAMP).clamp(0, 1), angle.cos(), angle.sin()
+
+
+def _search(x: Tensor, w: Tensor) -> Tensor:
+    """Each piece's best place in the flattened grid."""
+    waves = _waves(*_grid(*(torch.arange(n, device=x.device).float() for n in (_DELAYS, _RATES))))
+    blocks = zip(x.split(_AT_ONCE), w.split(_AT_ONCE), strict=True)
+    return torch.cat([_least_squares(*block, *waves)[2].flatten(1).argmax(1) for block in blocks])
+
+
+def _least_squares(
+    x: Tensor, w: Tensor, growth: Tensor, cosine: Tensor, sine: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """[pieces, D, R]: the two amplitudes, and the sum of squares that they explain."""
+    once = w[:, None] * growth
+    centred = once / w.sum(1).clamp(min=1e-6).sqrt()[:, None, None]
+    twice, heard = once * growth, once * x[:, None]
+    c, s, xc, xs = centred @ cosine, centred @ sine, heard @ cosine, heard @ sine
+    cc, ss = twice @ cosine.square() - c * c + 0.05, twice @ sine.square() - s * s + 0.05
+    cs = twice @ (cosine * sine) - c * s
     determinant = cc * ss - cs * cs
     a, b = (xc * ss - xs * cs) / determinant, (xs * cc - xc * cs) / determinant
-    explained, best = (a * xc + b * xs).max(1)
-    return best, a.gather(1, best[:, None])[:, 0], b.gather(1, best[:, None])[:, 0], explained
+    return a, b, a * xc + b * xs
+
+
+def _peak(values: Tensor) -> Tensor:
+    """Where a parabola through [N, 3] values peaks, in steps from the middle one."""
+    before, middle, after = values.unbind(1)
+    return ((after - before) / (2 * (2 * middle - before - after)).clamp(min=1e-3)).clamp(-0.5, 0.5)
