@@ -13,6 +13,7 @@ from sbs_torch import PitchTrack
 from sbs_torch.io.tables.kinds import read_columns, write_table
 from sbs_torch.models._contour import Expression, render_contour
 from sbs_torch.models.dynamics import _aligner
+from sbs_torch.models.dynamics._alignment import measured
 from sbs_torch.models.singer._style import TRAITS
 from sbs_torch.pipelines.profiles import POPULATION
 
@@ -51,6 +52,23 @@ def test_a_very_long_note_keeps_its_length():
     np.testing.assert_allclose(
         np.c_[notes["onset"], notes["offset"]], np.c_[truth.onset, truth.offset], atol=0.08
     )
+
+
+def test_the_notes_of_a_fast_legato_run_are_told_apart():
+    tune = [60, 62, 64, 62, 60, 62, 64, 65, 67, 69, 67, 65, 67, 65, 64, 62, 64, 62, 60]
+    truth = written(tune, beat=0.11)
+    truth.onset[0], truth.offset[-1] = 0.1, truth.offset[-1] + 0.4
+    contour = render_contour(truth, generator=torch.Generator().manual_seed(0))
+    result = sbs_torch.align(PitchTrack(contour.double().numpy()), tune)
+    assert near(result, truth).mean() > 0.9
+
+
+def test_a_note_whose_glide_comes_after_its_chunks_keeps_a_length():
+    pitch, score = torch.tensor([60.0] * 70 + [64] * 50 + [67] * 30), torch.tensor([60.0, 64, 67])
+    spans = torch.tensor([[0, 45, 120], [45, 65, 150]])
+    notes = measured(pitch, score, _aligner.Placement(*spans, score, torch.ones(3)), False).notes
+    assert (notes["offset"] > notes["onset"]).all()
+    np.testing.assert_allclose(notes["pitch"], score, atol=0.5)
 
 
 def test_a_score_longer_than_a_block(monkeypatch):

@@ -77,9 +77,11 @@ def measured(pitch: Tensor, score: Tensor, placed: Placement, by_sound: bool) ->
     wordless = neighbours(unbroken.float(), 5, math.nan).nanmean(1) > 0.8
     glides = unbroken & wordless & (level.diff(prepend=level[:1]).abs() > 0.6) & (not by_sound)
     if glides.any():
-        touching = stop[:-1] == first[1:]
+        touching, length = pad(stop[:-1] == first[1:], (0, 1)), stop - first
         first = _crossings(clean, first, level, glides)
-        stop = torch.cat([first[1:].where(touching, stop[:-1].minimum(first[1:])), stop[-1:]])
+        following = pad(first[1:], (0, 1), value=len(pitch))
+        stop = stop.where(stop > first, first + length)  # a start may have passed its own end
+        stop = following.where(touching, stop.minimum(following))
     vowel = first + _VOWEL_DELAY * (~wordless & (stop - first > 2 * _VOWEL_DELAY) & (not by_sound))
     fit, parts = fit_expression(100 * clean, first, stop, 100 * level)
     leap, onset = fit.interval.abs(), torch.where(glides, fit.start, vowel)

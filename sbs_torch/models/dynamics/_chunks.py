@@ -13,6 +13,7 @@ from sbs_torch.models.free_time._evidence import without_vibrato
 _APART = 6  # frames between two cuts, at least
 _FAINTEST = 0.015
 _LONGEST, _STEADY = 150, 25
+_IN_A_RUN = 0.2  # added to the probability of an onset at a quick move in a run
 
 
 class Chunks(NamedTuple):
@@ -52,11 +53,18 @@ def cut_chunks(pitch: Tensor, starts: Tensor) -> Chunks:
     steady = running_max(moves + ~voiced, _STEADY) < 0.6
     cut &= ~steady | (near.sum(1) > 0.3) | highest(_STEADY) | (since % _LONGEST == 0) & (since > 0)
 
+    # In a fast run the centre line and the evidence both blur two notes into one, so there each
+    # quick move of the pitch itself is a cut.
+    speed = (shifted(pitch, 4) - pitch).abs().nan_to_num()
+    quick = (speed >= running_max(speed, _APART - 1)) & (speed > 0.5)
+    quick &= (running_max(moves, _APART) > 0.6) & (running_max(cut.float(), _APART) == 0)
+    cut |= quick
+
     chunk, first = cut.cumsum(0) - 1, cut.nonzero()[:, 0]
     sung = (voiced & (chunk >= 0)).nonzero()[:, 0]
     frames = torch.bincount(chunk[sung], minlength=len(first))
     kept, ends = frames >= 3, frames.cumsum(0)
     order = (float64(chunk[sung]) * 1000 + float64(pitch[sung])).argsort().to(pitch.device)
     median = pitch[sung[order[(ends - (frames + 1) // 2)[kept]]]]
-    onset = near.sum(1)[first[kept]].clamp(0.01, 0.97)
+    onset = (near.sum(1) + _IN_A_RUN * quick)[first[kept]].clamp(0.01, 0.97)
     return Chunks(first[kept], sung[ends[kept] - 1] + 1, onset, median, frames[kept])
