@@ -3,6 +3,7 @@
 import resource
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import cycle, product
 from multiprocessing import get_context
@@ -10,8 +11,16 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import optimize, signal
 
+from benchmarks.align_paper import (
+    HOP_MS,
+    PAPER_VOICES,
+    SEEDS,
+    causes,
+    melodies,
+    synthesise,
+    table1,
+)
 from benchmarks.common import Options, held_out, print_table
 from benchmarks.performances import labelled_songs
 from benchmarks.songs import karaoke_names
@@ -21,135 +30,13 @@ from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.scores.reading import read_melody
 from sbs_torch.io.tables.kinds import read_columns, read_notes, read_pitch_track
 from sbs_torch.models._contour import Expression, render_contour
-from sbs_torch.models.dynamics import DynamicsModel
-from sbs_torch.models.dynamics._alignment import published
+from sbs_torch.models.dynamics import ExpressionModel
 from sbs_torch.models.singer._style import TRAITS
 from sbs_torch.pipelines.align.aligner import Aligner
 from sbs_torch.pipelines.profiles import POPULATION, load_profile
 from sbs_torch.pipelines.render import render
 from sbs_torch.pipelines.sources import listed_score
 from sbs_torch.pipelines.transcribe.transcriber import Transcriber
-
-HOP_MS = 5
-SEEDS = {"validation": 0, "test": 1000}
-# (ζ, Ω in rad/ms) of overshoot and of preparation, then vibrato extent in cents and rate in Hz.
-PAPER_VOICES = (
-    ((0.570, 0.0363), (0.675, 0.0363), 83.0, 6.25),
-    ((0.518, 0.0312), (0.660, 0.0287), 33.5, 4.70),
-)
-OTHER_VOICES = (((0.35, 0.0500), *PAPER_VOICES[0][1:]), ((0.80, 0.0240), *PAPER_VOICES[1][1:]))
-
-
-def melodies(split: str) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Pitches and frame counts of 16 chorale openings, each 11.4 s long.
-
-    Repeated notes are joined and rests held over, since a contour alone cannot show them.
-    """
-    from music21 import corpus
-
-    tunes = []
-    for chorale in corpus.chorales.Iterator(*((101, 116) if split == "test" else (1, 16))):
-        notes = list(chorale.parts[0].flatten().notes)[:26]
-        pitch, onset = np.array([(note.pitch.midi, note.offset) for note in notes], float).T
-        changes = np.diff(pitch, prepend=0) != 0
-        pitch, onset = pitch[changes], onset[changes] - onset[0]
-        tunes.append(
-            (pitch[:-1], np.diff((onset / onset[-1] * 11400 / HOP_MS).round()).astype(int))
-        )
-    return tunes
-
-
-def step_response(zeta: float, omega: float) -> np.ndarray:
-    system = signal.lti([omega**2], [1, 2 * zeta * omega, omega**2])
-    return system.step(T=np.arange(200.0) * HOP_MS)[1]
-
-
-def synthesise(tune: tuple, voice: tuple, shift: float, rng: np.random.Generator) -> np.ndarray:
-    """The paper's recipe, in MIDI every 5 ms.
-
-    Preparation is the reversed step response from where it first reaches its target. Vibrato grows
-    over 0.2 s from 0.2 s into each note.
-    """
-    (pitch, frames), (overshoot, preparation, extent, rate) = tune, voice
-    steps = 100 * np.repeat(pitch, frames)
-    jumps, count = np.diff(steps, prepend=steps[0]), len(steps)
-    ringing = step_response(*preparation) - 1
-    ringing = ringing[(ringing >= 0).argmax() :]
-    cents = steps + np.convolve(jumps, step_response(*overshoot) - 1)[:count]
-    cents -= np.convolve(jumps[::-1], ringing)[:count][::-1]
-    age = np.concatenate([np.arange(n) for n in frames]) * HOP_MS / 1000
-    depth = np.convolve((age / 0.2 - 1).clip(0, 1), np.ones(10) / 10, "same")
-    cents += (
-        extent
-        * depth
-        * np.sin(2 * np.pi * (rate * np.arange(count) * HOP_MS / 1000 + rng.random()))
-    )
-    noise = signal.sosfilt(
-        signal.butter(2, 10, fs=1000 / HOP_MS, output="sos"), rng.standard_normal(count)
-    )
-    return (cents + 20 * noise / abs(noise).mean() + shift) / 100
-
-
-def viterbi_then_fit(pitch: np.ndarray, score: np.ndarray) -> dict[str, np.ndarray]:
-    """The paper's comparison: cut the F0 by Viterbi alone, then fit each note on its own."""
-    model = DynamicsModel()
-    contours = model.contours([torch.tensor(pitch)], [torch.tensor(score)])
-    starts = model.fit(contours, iterations=0).parameters.starts[0].numpy()
-    fits = []
-    for index, sung in enumerate(np.split(pitch, starts[1:])[1:], 1):
-        ms, before, target = np.arange(len(sung)) * HOP_MS, score[index - 1], score[index]
-
-        def error(x: np.ndarray, ms=ms, sung=sung, before=before, target=target) -> np.ndarray:  # type: ignore[no-untyped-def]
-            root, turn = np.sqrt(1 - x[0] ** 2), x[1] * ms
-            left = np.exp(-x[0] * turn) * (np.cos(root * turn) + x[0] / root * np.sin(root * turn))
-            return target + x[2] / 100 + (before - target) * left - sung
-
-        bounds = [0.05, 0.005, -200], [0.99, 0.2, 200]
-        fits.append(
-            optimize.least_squares(
-                error, [0.57, 0.035, 0], bounds=bounds, x_scale=[1, 0.05, 100], max_nfev=10
-            ).x
-        )
-    zeta, omega, shift = np.transpose(fits)
-    return {"onset": starts * HOP_MS / 1000, "zeta": zeta, "omega": omega, "shift_cents": shift}
-
-
-def table1(options: Options) -> None:
-    """The paper's Table 1, on synthesised contours."""
-    default, tunes = Aligner(), melodies(options.split)
-    shared = DynamicsModel(per_note=False)
-    methods = {
-        "Viterbi, then a fit": viterbi_then_fit,
-        "`paper --shared`": lambda f0, score: (
-            published(shared, torch.tensor(f0), torch.tensor(score)).notes
-        ),
-        "Default": lambda f0, score: (
-            default(PitchTrack(midi_to_hz(f0[::2])), listed_score(score)).notes
-        ),
-    }
-    for title, voices in (("The paper's voices", PAPER_VOICES), ("Other voices", OTHER_VOICES)):
-        rng, errors = np.random.default_rng(SEEDS[options.split]), defaultdict(list)
-        for tune, voice, shift in product(tunes, voices, (-25, 0, 25)):
-            f0, truth = synthesise(tune, voice, shift, rng), np.repeat(range(len(tune[0])), tune[1])
-            errors["The prior's mean"].append(
-                [np.nan, 0.57 - voice[0][0], 1 / 28.7 - voice[0][1], shift]
-            )
-            for label, method in methods.items():
-                notes = method(f0, tune[0])
-                found = np.searchsorted(
-                    notes["onset"][1:], (np.arange(len(f0)) + 0.5) * HOP_MS / 1000
-                )
-                estimates = [np.nanmean(notes[name]) for name in ("zeta", "omega", "shift_cents")]
-                errors[label].append(
-                    [np.mean(found == truth), *np.subtract(estimates, [*voice[0], shift])]
-                )
-        print(f"\n| {title} | Frames right | ζ | Ω | d |\n|---|---|---|---|---|")
-        for label, rows in errors.items():
-            zeta, omega, shift = np.sqrt(np.mean(np.square(rows), 0))[1:]
-            print(
-                f"| {label} | {np.mean(rows, 0)[0]:.1%} | {zeta:.3f} | {omega:.4f} | {shift:.1f} |",
-                flush=True,
-            )
 
 
 def lyrics(options: Options) -> None:
@@ -207,6 +94,18 @@ def sight(options: Options) -> None:
     print_table([f"{len(names)} takes", "Onsets within 100 ms", "Share warned of"], rows)
 
 
+def runs(options: Options) -> None:
+    """Table 1's contours at 2.5 times the tempo: legato notes of 110 ms and up."""
+    rng, aligner, rows = np.random.default_rng(SEEDS[options.split]), Aligner(options.model), []
+    for (pitch, frames), voice in product(melodies(options.split), PAPER_VOICES):
+        frames = (frames / 2.5).astype(int).clip(min=110 // HOP_MS)
+        f0 = synthesise((pitch, frames), voice, 0, rng)
+        notes = aligner(PitchTrack(midi_to_hz(f0[::2])), listed_score(pitch)).notes
+        truth = (frames.cumsum() - frames) * HOP_MS / 1000
+        rows.append([onset_share(notes["onset"], truth, 0.05), notes["skipped"].mean()])
+    print_table(["Fast runs", "Onsets within 50 ms", "Said to be skipped"], {"Default": rows})
+
+
 def expression(options: Options) -> None:
     """Vibrato on generated notes of 0.9 to 2 s, and a profile's values after rendering."""
     rng, aligner = np.random.default_rng(SEEDS[options.split]), Aligner()
@@ -232,6 +131,28 @@ def expression(options: Options) -> None:
     found["preparation"] = found["preparation_cents"] / abs(100 * np.diff(tune, prepend=np.nan))
     rows = {name: [[wanted[name], np.nanmedian(found[name])]] for name in wanted if name in found}
     print_table(["Rendered, then aligned", "Profile", "Median found"], rows)
+
+
+def batches(options: Options) -> None:
+    """CPU seconds that ``ExpressionModel`` takes over 32 contours of 11.4 s, in float32."""
+    rng, model, pitch, notes = np.random.default_rng(0), ExpressionModel(), [], []
+    for tune, voice in product(melodies(options.split), PAPER_VOICES):
+        pitch.append(torch.tensor(synthesise(tune, voice, 0, rng)[::2]).float())
+        edges = torch.tensor(np.append(0, tune[1].cumsum() // 2))
+        notes.append((edges[:-1], edges[1:], torch.tensor(tune[0]).float()))
+    whole = model.contours(pitch, notes)
+    singles = [model.contours([x], [own]) for x, own in zip(pitch, notes, strict=True)]
+    ways: dict[str, Callable[[], object]] = {
+        "One at a time": lambda: [model.fit(single) for single in singles],
+        "As a batch": lambda: model.fit(whole),
+        "As a batch, with gradients": lambda: model(whole).notes.zeta.nansum().backward(),
+    }
+    rows = defaultdict(list)
+    for label, run in 3 * list(ways.items()):
+        began = time.process_time()
+        run()
+        rows[label].append(time.process_time() - began)
+    print_table(["The fit of expression", "CPU seconds"], {k: [min(v)] for k, v in rows.items()})
 
 
 def timed(song: Path, times: int, model: str) -> str:
@@ -261,4 +182,4 @@ def length(options: Options) -> None:
             print(pool.apply(timed, (song, times, model)), flush=True)
 
 
-TABLES = length, lyrics, backed, sight, table1, expression
+TABLES = length, lyrics, backed, sight, runs, table1, causes, expression, batches

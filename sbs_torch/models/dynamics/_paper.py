@@ -19,7 +19,7 @@ _LEAST_VARIANCE = 0.01  # cents²; a noiseless contour would otherwise have no m
 
 
 class Contours(NamedTuple):
-    """A batch of recordings with their scores, in cents from the first note of each score."""
+    """A batch of recordings with their scores, in cents from where the system is at rest."""
 
     cents: Tensor  # [B, T] float64; NaN where unvoiced and in the padding
     score: Tensor  # [B, I]
@@ -61,13 +61,18 @@ class DynamicsModel(nn.Module):
         self.prior_variance = nn.Parameter(torch.tensor([0.1 * scale**2, 0.02, 400.0]).double())
 
     @staticmethod
-    def contours(pitch: list[Tensor], score: list[Tensor]) -> Contours:
-        """From each recording's MIDI pitch [T], NaN where unvoiced, and its score's pitches [I]."""
+    def contours(
+        pitch: list[Tensor], score: list[Tensor], *, origin: float | None = None
+    ) -> Contours:
+        """From each recording's MIDI pitch [T], NaN where unvoiced, and its score's pitches [I].
+
+        The system is at rest before the first frame: on the score's first note, as a singer is, or
+        else at the MIDI pitch ``origin``, as a contour is that was filtered from 0 cents.
+        """
+        origins = [own[0] if origin is None else origin for own in score]
         cents, written = (
             nn.utils.rnn.pad_sequence(
-                [100 * (x.double() - own[0]) for x, own in zip(rows, score, strict=True)],
-                True,
-                fill,
+                [100 * (x.double() - own) for x, own in zip(rows, origins, strict=True)], True, fill
             )
             for rows, fill in ((pitch, math.nan), (score, 0.0))
         )

@@ -71,6 +71,18 @@ def test_parameters_away_from_the_prior_are_recovered():
     assert float(theta.shift[0, 0]) == pytest.approx(25, abs=4)
 
 
+def test_a_contour_filtered_from_0_cents_shows_its_damping_through_vibrato():
+    score, phi, psi = torch.tensor([60.0, 62, 64, 62, 60, 59]), 5.5, 0.5
+    taps = [1 + 2 * phi * psi + phi**2, -2 * phi * (psi + phi), phi**2]
+    steps, vibrato = np.repeat(score.numpy(), 100), 0.6 * np.sin(np.arange(600) * math.tau / 32)
+    model, found = DynamicsModel(per_note=False), []
+    for origin in (12, 60):
+        pitch = torch.tensor(origin + lfilter([1], taps, steps - origin) + vibrato)
+        contours = model.contours([pitch], [score], origin=origin)
+        found.append(float(model.fit(contours).parameters.damping[0, 0]))
+    assert found[0] == pytest.approx(psi, abs=0.04) and found[1] < psi - 0.2
+
+
 def test_the_log_posterior_is_differentiable():
     model, contours = DynamicsModel(hop=0.02), batch(sample([60, 62], [6, 7], 0, gaps=False))
     theta = model.fit(contours, iterations=1).parameters
