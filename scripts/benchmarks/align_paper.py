@@ -66,7 +66,7 @@ def taps(zeta: float, omega: float) -> list[float]:
     return [1 + 2 * phi * zeta + phi**2, -2 * phi * (zeta + phi), phi**2]
 
 
-def step_response(zeta: float, omega: float, discrete: bool) -> np.ndarray:
+def step_response(zeta: float, omega: float, *, discrete: bool) -> np.ndarray:
     if discrete:
         return signal.lfilter([1], taps(zeta, omega), np.ones(200))
     system = signal.lti([omega**2], [1, 2 * zeta * omega, omega**2])
@@ -85,8 +85,10 @@ def synthesise(
     steps = 100 * np.repeat(pitch, frames) + shift
     before = steps[0] if recipe.origin is None else 100 * recipe.origin
     jumps, count = np.diff(steps, prepend=before), len(steps)
-    cents = steps + np.convolve(jumps, step_response(*overshoot, recipe.discrete) - 1)[:count]
-    ringing = step_response(*preparation, recipe.discrete) - 1
+    cents = (
+        steps + np.convolve(jumps, step_response(*overshoot, discrete=recipe.discrete) - 1)[:count]
+    )
+    ringing = step_response(*preparation, discrete=recipe.discrete) - 1
     ringing = ringing[(ringing >= 0).argmax() :] * recipe.preparation
     cents -= np.convolve(np.append(0, jumps[1:])[::-1], ringing)[:count][::-1]
     age = np.concatenate([np.arange(n) for n in frames]) * HOP_MS / 1000
@@ -183,7 +185,7 @@ def by_regression(f0: np.ndarray, steps: np.ndarray) -> tuple[float, float]:
 def print_fit(label: str, cases: list[tuple], recipe: Recipe, seed: int, iterations: int) -> None:
     """With no ``iterations``, the fit is ``by_regression``."""
     rng, model, rows = np.random.default_rng(seed), DynamicsModel(per_note=False), []
-    sung = [synthesise(*case, rng, recipe) for case in cases]
+    sung = [synthesise(tune, voice, shift, rng, recipe) for tune, voice, shift in cases]
     scores = [torch.tensor(tune[0]) for tune, _, _ in cases]
     contours = model.contours([*map(torch.tensor, sung)], scores, origin=recipe.origin)
     fits = [model.fit(contours, iterations=count).parameters for count in (0, iterations)]
