@@ -1,6 +1,7 @@
 """What older run folders and configs need: where their classes are now, and their defaults."""
 
 from importlib import resources
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
@@ -38,7 +39,8 @@ def keep_earlier_defaults(cfg: DictConfig, earlier: DictConfig) -> None:
         return
     for group, name in (("model", "choir"), ("data", "choirs")):
         text = (resources.files("sbs_torch.conf") / group / f"{name}.yaml").read_text()
-        defaults, now = OmegaConf.create(text), cfg[group]
+        defaults: Any = OmegaConf.create(text)
+        now = cfg[group]
         with open_dict(now):
             for key in defaults:
                 if key not in ("root", "cache", "workers") and now.get(key) == defaults[key]:

@@ -192,7 +192,8 @@ def compass(options: Options) -> None:
     """The F0 of a karaoke song, given the range of half its singer's other songs, unlabelled."""
     folder, plain = options.folder("karaoke"), Transcriber(options.model)
     songs = halves(karaoke_names(options), read_singers(folder))
-    population, rows = load_population("default"), defaultdict(list)
+    population = load_population("default")
+    rows: dict[str, list] = defaultdict(list)
     assert population._range is not None
 
     def part(kind: str, name: str) -> np.ndarray:

@@ -83,7 +83,8 @@ class FreeTimeNetwork(NoteScorer):
                 sound[item, _LEAD : _LEAD + len(piece.sound)] = piece.sound
         lengths = torch.tensor([len(piece.pitch) for piece in batch], device=pitch.device)
         potentials, _, hidden = self.score(pitch, sound, within(lengths + _LEAD, pitch.shape[1]))
-        heard, pitch = potentials._make(part[:, _LEAD:] for part in potentials), pitch[:, _LEAD:]
+        heard = FramePotentials._make(part[:, _LEAD:] for part in potentials)
+        pitch = pitch[:, _LEAD:]
         state_pitch = pad_sequence([piece.state_pitch for piece in batch], True, torch.nan)
         chain = self.chain(heard, state_pitch, lengths)
         reading = Reading.of(chain, state_pitch, pitch, heard.emphasis, _ONSET_THRESHOLD)

@@ -14,6 +14,7 @@ from sbs_torch.models._heard import KEEP_CHAINS, Cues, KeptChain, NoteEvidence
 from sbs_torch.models.free_time._adapter import NoteAdapter, Reading, adapted, regressors
 from sbs_torch.models.free_time._evidence import VIBRATO_REACH, without_vibrato
 from sbs_torch.ops import SemiMarkov
+from sbs_torch.ops._lattices import SemiMarkovLattice
 from sbs_torch.ops._semi_markov import SegmentMarginals
 
 _ONSET_TOLERANCE = 5  # frames
@@ -71,8 +72,8 @@ def decoded(
         notes = calibrated(path_notes(states[own], starts[own], begun, *voice), calibrations[item])
         kept = []
         if KEEP_CHAINS.get():
-            lattice = reading.lattice._make(part[item : item + 1] for part in reading.lattice)
-            heard = None if cues is None else cues._make(part[own] for part in cues)
+            lattice = SemiMarkovLattice._make(part[item : item + 1] for part in reading.lattice)
+            heard = None if cues is None else Cues._make(part[own] for part in cues)
             kept = [KeptChain(lattice, *voice, reading.threshold, calibrations[item], cues=heard)]
         yield NoteEvidence(
             notes, voice[1], begun[:, 1:].sum(1), sounding, state_pitch[item, :count], tuple(kept)

@@ -51,8 +51,8 @@ def excerpts_of(evidence: NoteEvidence, notes: Notes, passages: np.ndarray) -> l
         path = labelled_levels(pitch, np.column_stack([times, notes.pitch]))
         whole = torch.tensor([len(pitch)], device=kept.pitch.device)
         inputs = regressors(Cues._make(part[None] for part in kept.cues), whole)
-        for passage in (passages / HOP).round().astype(int) - kept.first:
-            for frames in _cuts(*passage.clip(0, len(pitch)), path[0], path[2]):
+        for first, stop in ((passages / HOP).round().astype(int) - kept.first).clip(0, len(pitch)):
+            for frames in _cuts(first, stop, path[0], path[2]):
                 own = (times[:, 0] >= frames.start) & (times[:, 0] < frames.stop)
                 shown = selected(notes, own)
                 delay = min((kept.first + frames.start) * HOP, shown.onset.min(initial=np.inf))

@@ -73,8 +73,9 @@ def learn(excerpts: Sequence[Excerpts], leeway: Leeway, network: str) -> Lessons
             adapter = adapter if trial.with_pitch else _without_pitch(adapter)
             adapter = adapter._replace(calibration=_calibration(trial.found, truth))
         adapters.append(adapter)
-    scores = (_scores(trial, truth) for trial in (base, best))
-    return Lessons(network, *size, sum(map(len, truth)), *scores, *adapters[::-1])  # type: ignore[arg-type]
+    general, own = adapters
+    scores = _scores(base, truth), _scores(best, truth)
+    return Lessons(network, *size, sum(map(len, truth)), *scores, own, general)
 
 
 def _spread_over(excerpts: Sequence[Excerpts], frames: int) -> Sequence[Excerpts]:
@@ -90,7 +91,7 @@ def _folds(
     fold = (sung - 1).clip(min=0) * _FOLDS // sung[-1]
     for turn in range(_FOLDS):
         fitted, held = (
-            batched([excerpts[i] for i in np.flatnonzero(own)])
+            batched([excerpts[i] for i in np.flatnonzero(own).tolist()])
             for own in (fold != turn, fold == turn)
         )
         yield fitted, held
