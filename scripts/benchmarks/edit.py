@@ -79,8 +79,8 @@ class Labeller:
         notes = []
         for note in self.draft.notes:
             if note != old and note in self.draft.held and _shared(note, new) > TOUCHING:
-                edge = {"offset": new.onset} if note.onset < new.onset else {"onset": new.offset}
-                note = note._replace(**edge)
+                early = note.onset < new.onset
+                note = note._replace(offset=new.onset) if early else note._replace(onset=new.offset)
             notes += [note] * (_length(note) > 0)
         return replace(self.draft, notes=tuple(notes))
 

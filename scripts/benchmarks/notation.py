@@ -74,7 +74,7 @@ def _rubato(end: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
 def _retimed(heard: Heard, steady: np.ndarray, sung: np.ndarray) -> Heard:
     """What would have been heard of the same singing at other times."""
     assert heard.evidence is not None
-    notes, pitch, onset, states, state_pitch = heard.evidence
+    notes, pitch, onset, states, state_pitch, _ = heard.evidence
     frame = (
         np.interp(np.arange(0, np.interp(len(pitch) * HOP, steady, sung), HOP), sung, steady) / HOP
     )

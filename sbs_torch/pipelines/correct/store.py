@@ -70,7 +70,7 @@ class DraftFiles:
         edits = read_edits(self._edits) if self._edits.exists() else None
         known, draft = {"", *(edits.tables if edits else ())}, fresh
         if edits is not None:
-            notes = (Note(*row[:3], round(row[3]), row[4], bool(row[5])) for row in edits.notes)
+            notes = (Note(a, b, p, round(m), c, bool(s)) for a, b, p, m, c, s in edits.notes)
             draft = Draft(tuple(notes), united(edits.rests), united(edits.checked))
             if edits.recording != self._source:
                 self.warning = (
