@@ -29,6 +29,7 @@ from sbs_torch.pipelines.networks import model_of_kind
 from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
 _LATENCIES = (0.06, 0.1, 0.15, LATENCY, 0.3, 0.5)
+_UNLABELLED_SECONDS = 30
 _STEADY, _YIN_DELAY = 8, 0.025  # frames; seconds by which YIN's window passes its frame
 
 
@@ -112,6 +113,7 @@ def _measure(options: Options, corpus: str, suffix: str) -> None:
     waits: dict[str, list] = defaultdict(list)
     for name in names:
         samples = read_audio(folder / f"{name}{suffix}")[0]
+        samples = samples if labelled else samples[: _UNLABELLED_SECONDS * SAMPLE_RATE]
         truth = later = offline(samples, sample_rate=SAMPLE_RATE).notes
         if labelled:
             truth = read_notes(folder / f"{name}.notes.csv")

@@ -22,7 +22,7 @@ class Belief(NamedTuple):
 
 
 class Ear:
-    """Hears one stream, any number of steps at a time."""
+    """Hears one stream in torch, on any device and any number of steps at a time."""
 
     def __init__(self, network: LiveNetwork) -> None:
         self._network, self._device = network, network.register.device

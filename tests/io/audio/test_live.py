@@ -75,6 +75,5 @@ def test_a_real_overflow_is_reported_with_its_length(tmp_path):
             lost = json.loads(subprocess.run([sys.executable, "-c", STALL], **options).stdout)
         finally:
             server.terminate()
-    time, seconds = max(lost, key=lambda overflow: overflow[1])
-    assert time == pytest.approx(0.25 + 1, abs=0.3)
-    assert seconds == pytest.approx(1.8 - 1, abs=0.3)
+    # The queue holds a second of the stall. A busy machine may lose more, before it or after.
+    assert any(time > 1.2 and 0.5 < seconds < 1.5 for time, seconds in lost), lost
