@@ -11,6 +11,7 @@ from sbs_torch.io.files import printable
 from sbs_torch.io.plots.piano_roll import draw_beats, draw_keys, save_figure
 
 _ROW_SECONDS, _MAX_ROWS = 25, 24
+_GAP = 0.003  # of a row, after each note, so that a repeated one shows
 
 
 def plot_parts(path: Path, parts: Mapping[str, Notes], beats: Beats | None, title: str) -> None:
@@ -35,9 +36,9 @@ def plot_parts(path: Path, parts: Mapping[str, Notes], beats: Beats | None, titl
             shown = (notes.offset > start) & (notes.onset < end)
             if shown.any():
                 level = notes.midi[shown] + 0.6 * (0.5 - (index + 0.5) / len(parts))
-                bars = axes.hlines(
-                    level, notes.onset[shown], notes.offset[shown], f"C{index}", linewidth=4
-                )
+                onset, offset = notes.onset[shown], notes.offset[shown]
+                gap = np.minimum(_GAP * span, (offset - onset) / 3)
+                bars = axes.hlines(level, onset, offset - gap, f"C{index}", linewidth=4)
                 bars.set_alpha(0.35 + 0.65 * notes.confidence[shown])
         axes.set(xlim=(start, end), ylim=(low - 0.5, high + 0.5))
     handles = [Patch(color=f"C{index}", label=name) for index, name in enumerate(parts)]

@@ -29,7 +29,7 @@ class Followed(NamedTuple):
     bars: dict[str, np.ndarray]  # bar, onset and offset
     cents: dict[str, np.ndarray]  # by part, in each of those bars; NaN where it was not heard
     choir: np.ndarray  # the median of the parts
-    matched: float  # the share of the singing that lies in the passages that were found
+    matched: float  # the share of the singing that is the score's
 
 
 class _Note(NamedTuple):
@@ -84,15 +84,13 @@ def measure(
         -1, 3
     )
     means, choir = _means(cents, bars[:, 1:])
-    sounding = arrays[0].max(1) > 0.5
-    inside = sum(sounding[x.edges[0] : x.edges[-1]].sum() for x in passages)
     return Lines(pitch, midi, np.nan_to_num(confidence), FRAME, start), Followed(
         key,
         table,
         {"bar": bars[:, 0], "onset": _seconds(bars[:, 1]), "offset": _seconds(bars[:, 2])},
         dict(zip(score, means.T, strict=True)),
         choir,
-        float(inside / max(sounding.sum(), 1)),
+        _matched(arrays[0], chords, passages),
     )
 
 
@@ -162,7 +160,10 @@ def _onset(start: np.ndarray, frame: int, earliest: int, stop: int) -> int:
 def _bars(score: Score, chords: Chords, passage: Passage) -> Iterator[tuple[int, int, int]]:
     """Each bar's number, its first frame and the frame after its last."""
     own = chords.quarter[passage.first :][: len(passage.edges)]
-    lines = score.bars[:, 0] if len(score.bars) else np.arange(0, own[-1], 4)
+    lines = np.arange(0, own[-1], 4)
+    if len(score.bars):  # one that is written in two pieces counts once
+        start, number, beat, _ = score.bars.T
+        lines = start[(np.diff(number, prepend=-1) != 0) | (beat == 1)]
     quarter = np.array(
         [own[0], *lines[(lines > own[0] + 1e-6) & (lines < own[-1] - 1e-6)], own[-1]]
     )
@@ -178,6 +179,16 @@ def _means(cents: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray
     )
     means = np.where(counts >= _FEWEST_FRAMES, sums / counts.clip(min=1), np.nan)
     return means, np.ma.median(np.ma.masked_invalid(means), 1).filled(np.nan)
+
+
+def _matched(sung: np.ndarray, chords: Chords, passages: Sequence[Passage]) -> float:
+    """Any two pieces have passages that are alike, so it is the notes that are counted."""
+    written = np.zeros(sung.shape, bool)
+    for first, edges, keys in passages:
+        for midi, key, (a, b) in zip(chords.midi[first:], keys, pairwise(edges), strict=False):
+            written[a:b] = np.isin(LOWEST + np.arange(PITCHES), midi + key)
+    clear = sung > 0.5
+    return float((clear & written).sum() / max(clear.sum(), 1))
 
 
 def _onsets(line: Score) -> np.ndarray:
