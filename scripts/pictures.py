@@ -172,11 +172,16 @@ def choir_paper() -> str:
 
 
 def follow() -> str:
-    """A singer who holds the high note for too long, and slows down at the end."""
-    write_notes(Path("grace.score.csv"), notes_of(GRACE, 0.5))
+    """A singer an octave down, who sinks, holds the high note too long, and slows down."""
+    written = notes_of(GRACE, 0.5)
+    write_notes(
+        Path("grace.score.csv"), replace(written, pitch=written.pitch + 12, midi=written.midi + 12)
+    )
     beat = np.interp(range(len(GRACE)), [0, 24, len(GRACE)], [0.55, 0.55, 0.85])
     beat[15] *= 1.8
-    write_audio(Path("grace.wav"), voice(notes_of(GRACE, beat), Expression(), 1), SAMPLE_RATE)
+    sung = notes_of(GRACE, beat)
+    sung = replace(sung, pitch=sung.pitch - np.linspace(0, 1, len(sung)))
+    write_audio(Path("grace.wav"), voice(sung, Expression(), 1), SAMPLE_RATE)
     sbs("follow grace.wav -o . --plot")
     return "grace.follow.png"
 

@@ -42,7 +42,7 @@ def test_the_modules_run_on_fake_cuda_tensors():
         lengths, free, grid = ones(2, dtype=torch.long), made(FreeTimeNetwork), made(GridNetwork)
         cells = Cells(ones(2, 5, 9, CHANNELS), ones(2, 50), ones(2, 6).long(), lengths, lengths)
         theta = Dynamics(ones(2, 3).long(), *[ones(2, 3).double()] * 3, *[ones(2).double()] * 2)
-        sound, _ = made(FollowerModel)(Events(*[ones(2, 4)] * 4, ones(2, 4, 3, PITCHES), lengths))
+        sound, _ = made(FollowerModel)(Events(*[ones(2, 4)] * 5, ones(2, 4, 3, PITCHES), lengths))
         results = [
             free.chain(free(ones(2, 50)), ones(2, 5)).viterbi().score,
             grid.lattice(grid(cells.maps), cells).marginals().states,

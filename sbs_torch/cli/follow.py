@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -29,6 +30,12 @@ if TYPE_CHECKING:
     from sbs_torch.pipelines.follow.follower import Position
 
 
+class Performer(StrEnum):
+    auto = "auto"
+    voice = "voice"
+    instruments = "instruments"
+
+
 def follow(
     inputs: LiveInputs = None,
     output: Annotated[
@@ -36,6 +43,10 @@ def follow(
     ] = None,
     score: ScoreFile = None,
     part: Part = None,
+    performer: Annotated[
+        Performer,
+        typer.Option(help="One voice on the score's top line, or whatever plays all its notes."),
+    ] = Performer.auto,
     mic: Mic = False,
     rate: Rate = 16000,
     encoding: PcmEncoding = Encoding.s16le,
@@ -55,7 +66,7 @@ def follow(
     shard: Shard = None,
     debug: Debug = False,
 ) -> None:
-    """Follow a performance through its score, showing bar, beat and tempo as it goes.
+    """Follow a performance through its score, showing bar, beat, tempo and key as it goes.
 
     Example: sbs follow take.wav --score piece.musicxml -o out --plot
 
@@ -73,7 +84,7 @@ def follow(
 
     alone = len(recordings) < 2
     show = _print_json if as_json else _show if alone and stderr.is_terminal else None
-    job = FollowJob(score, part, model, device, seed, plot, show)
+    job = FollowJob(score, part, performer.value, model, device, seed, plot, show)
     if score is not None and live:
         blocks = live_blocks(mic, rate, encoding, channels)
         print_line(summary_line(job.live(score, blocks, rate, output)), stderr)
@@ -84,7 +95,12 @@ def follow(
 
 def _print_json(position: Position | None) -> None:
     if position is not None:
-        print(json.dumps({key: round(x, 4) for key, x in position._asdict().items()}), flush=True)
+        from sbs_torch.pipelines.follow.follower import as_row
+
+        row = {
+            key: round(x, 4) if isinstance(x, float) else x for key, x in as_row(position).items()
+        }
+        print(json.dumps(row), flush=True)
 
 
 def _show(position: Position | None) -> None:
@@ -92,8 +108,12 @@ def _show(position: Position | None) -> None:
     line = ""
     if position is not None and position.quarter < 0:
         line = f"{position.time:7.1f} s   waiting for the first note"
+    elif position is not None and position.lost:
+        line = f"{position.time:7.1f} s   lost, and searching the score"
     elif position is not None:
         time, _, bpm, confidence, bar, beat = position
         place = f"bar {bar:3}  beat {int(beat)}"
         line = f"{time:7.1f} s   {place}   {bpm:3.0f} BPM   {confidence:4.0%} sure"
-    print(f"\r{line:60}\r", end="", file=sys.stderr, flush=True)
+        if abs(position.transposition) >= 0.5:
+            line += f"   {position.transposition:+.1f} semitones"
+    print(f"\r{line:72}\r", end="", file=sys.stderr, flush=True)

@@ -2,11 +2,14 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sbs_torch._values import SAMPLE_RATE
 
 WINDOW, HOP_SAMPLES = 1792, 640
-TUNINGS = (0.0, -0.18, 0.18, -0.36, 0.36, -0.54, 0.54)
+STEPS, _REACH = 6, 3
+TUNINGS = 2 * _REACH * STEPS + 1
+"""In sixths of a semitone, from three semitones flat to three sharp."""
 _FFT, _FALL, _BINS = 2048, 320, 600
 
 
@@ -17,18 +20,23 @@ def leaning_window(size: int, fall: int, device: torch.device | None) -> Tensor:
     return window / window.sum()
 
 
+def windows_of(samples: Tensor) -> Tensor:
+    """[..., T, WINDOW]: what a live listener has heard after each hop of [..., N] samples."""
+    return pad(samples, (WINDOW - HOP_SAMPLES, 0)).unfold(-1, WINDOW, HOP_SAMPLES)
+
+
 class LiveSpectrum:
     def __init__(self, lowest: int, pitches: int, device: torch.device | None = None) -> None:
-        self._window = window = leaning_window(WINDOW, _FALL, device)
-        pitch = lowest + torch.arange(pitches, device=device) + window.new_tensor(TUNINGS)[:, None]
-        centre = 440 * 2 ** ((pitch[:, None] - 69) / 12)
+        self._window = leaning_window(WINDOW, _FALL, device)
+        steps = torch.arange((pitches - 1) * STEPS + TUNINGS, device=device)
+        centre = 440 * 2 ** ((lowest - _REACH + steps / STEPS - 69) / 12)
         hz = torch.fft.rfftfreq(_FFT, 1 / SAMPLE_RATE, device=device)[:_BINS, None]
         width = (0.05 * centre).clamp(min=SAMPLE_RATE / _FFT)
-        self.filters = (1 - (hz - centre).abs() / width).clamp(min=0)
-        """[tunings, bins, pitches]."""
+        self._filters = (1 - (hz - centre).abs() / width).clamp(min=0)
 
     def __call__(self, windows: Tensor) -> Tensor:
-        """Power [..., bins] of [..., WINDOW] samples."""
+        """Power [..., TUNINGS, pitches] of [..., WINDOW] samples."""
         windows = windows - windows.mean(-1, keepdim=True)
         spectrum = torch.fft.rfft(windows * self._window, _FFT)[..., :_BINS]
-        return spectrum.real.square() + spectrum.imag.square()
+        power = (spectrum.real.square() + spectrum.imag.square()) @ self._filters
+        return power.unfold(-1, TUNINGS, STEPS).mT

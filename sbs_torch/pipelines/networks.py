@@ -14,6 +14,8 @@ from sbs_torch.io.weights import BUNDLED, Weights, read_weights, write_weights
 from sbs_torch.models.beat_segmental import GridNetwork
 from sbs_torch.models.choir import ChoirNetwork
 from sbs_torch.models.follower import FollowerModel
+from sbs_torch.models.follower._line import LineModel
+from sbs_torch.models.follower._voice import VoiceNetwork
 from sbs_torch.models.free_time import FreeTimeNetwork
 from sbs_torch.models.live.network import LiveNetwork
 from sbs_torch.models.melody.network import MelodyNetwork
@@ -26,6 +28,8 @@ _KINDS: dict[str, Any] = {
     "notation": NotationModel,
     "choir": ChoirNetwork,
     "follower": FollowerModel,
+    "follower_line": LineModel,
+    "follower_voice": VoiceNetwork,
     "live": LiveNetwork,
 }
 _LARGEST_SIZE = 4096
@@ -36,7 +40,7 @@ def load_model(source: str | os.PathLike[str]) -> nn.Module:
 
     Args:
         source: a file that ``sbs train`` wrote, or a bundled model: "melody", "free_time", "grid",
-            "notation", "choir", "follower" or "live".
+            "notation", "choir", "follower", "follower_voice", "follower_line" or "live".
 
     Raises:
         InputError: the file is missing, damaged or from a newer release.

@@ -47,11 +47,11 @@ def print_table(header: Iterable[str], rows: Mapping[str, list]) -> None:
         print(f"| {label} | {cells} |", flush=True)
 
 
-def print_calibration(confidence: np.ndarray, right: np.ndarray) -> None:
+def print_calibration(confidence: np.ndarray, right: np.ndarray, what: str = "Notes") -> None:
     """How often notes of each confidence are right, and the expected calibration error."""
     edges, error = (0, 0.5, 0.7, 0.9, 0.97, 1), 0.0
     bins = np.digitize(confidence, edges[1:-1])
-    print("\n| Confidence | Notes | Mean confidence | Right |\n|---|---|---|---|")
+    print(f"\n| Confidence | {what} | Mean confidence | Right |\n|---|---|---|---|")
     for index in np.unique(bins):
         said, was = confidence[bins == index], right[bins == index]
         error += abs(said.sum() - was.sum()) / len(right)

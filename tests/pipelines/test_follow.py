@@ -39,7 +39,7 @@ def played(order=range(20), beat=0.5, cents=0, pauses=(), rate=16000):
         pieces.append(np.zeros(3 * rate * (index in pauses)))
         times.append(sum(map(len, pieces)) / rate)
         time = np.arange(round(np.diff(QUARTERS)[index] * beat * rate)) / rate
-        hz = 440 * 2 ** ((CHORDS[index] - 69 + cents / 100) / 12)
+        hz = 440 * 2 ** ((CHORDS[index] - 69 + np.resize(cents, 40)[index] / 100) / 12)
         partials = sum(np.sin(2 * np.pi * k * hz[:, None] * time).sum(0) / k for k in range(1, 6))
         pieces.append(0.1 * partials * np.exp(-2 * time))
     samples = np.concatenate(pieces)
@@ -71,6 +71,16 @@ def test_onsets_and_tempo_are_followed(score, manner):
 def test_it_recovers_from_a_jump(score, order):
     last = reports(score, played(order)[0])[-1]
     assert QUARTERS[order[-1]] <= last[1] < QUARTERS[order[-1] + 1]
+
+
+@pytest.mark.parametrize("cents", [np.full(20, -200), np.full(20, 500), np.linspace(0, -150, 20)])
+def test_chords_are_followed_in_another_key(score, cents):
+    samples, times = played(cents=cents)
+    follower = Follower(score)
+    last = follower.push(samples)
+    time, quarter = np.array(follower.reports).T[:2]
+    assert following_scores(time, quarter, times, QUARTERS[:20])[1] >= 0.9
+    assert last.transposition == pytest.approx(cents[-1] / 100, abs=0.5)
 
 
 def test_other_music_has_little_confidence(score):

@@ -25,6 +25,10 @@ EXPERIMENTS = {
     "grid": f"{NETWORK} data.copies=0",
     "choir": f"{NETWORK} data.performances=1 data.sound_fonts=[] data.budget=1 {BACH}",
     "follower": "data.hold_out=[take1] data.copies=0 data.steps_per_epoch=1 data.budget=1",
+    "follower_voice": "model.width=8 model.channels=4 data.steps_per_epoch=1 data.sound_fonts=[] "
+    "data.budget=400",
+    "follower_line": "data.copies=0 data.steps_per_epoch=1 data.budget=1 model.particles=8 "
+    "+trainer.limit_val_batches=0",
     "notation": "data.folk=false data.steps_per_epoch=1 model.width=8",
     "choir_priors": "data.root=data/follow",
     "leeway": "data.corpora=[short] data.steps_per_epoch=1",

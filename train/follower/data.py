@@ -9,14 +9,14 @@ import torch
 from torch.nn.functional import pad
 
 from sbs_torch._values import InputError
-from sbs_torch.features._live_spectrum import HOP_SAMPLES, WINDOW, LiveSpectrum
+from sbs_torch.features._live_spectrum import TUNINGS, LiveSpectrum, windows_of
 from sbs_torch.features._resample import resample
 from sbs_torch.io.audio.recordings import read_audio
 from sbs_torch.io.files import AUDIO_SUFFIXES
 from sbs_torch.io.scores.reading import read_timed_score
 from sbs_torch.io.tables.kinds import read_columns
-from sbs_torch.models.follower._events import LOWEST, PITCHES, Events, score_events
-from sbs_torch.models.follower._tracker import FLOOR, HOP, LEAST_POWER, PEAK_DECAY
+from sbs_torch.models.follower._chords import FLOOR, LEAST_POWER, PEAK_DECAY
+from sbs_torch.models.follower._events import HOP, LOWEST, PITCHES, Events, score_events
 from sbs_torch.pipelines.sources import score_for
 from sbs_torch.train.augment.acoustics import recorded
 from sbs_torch.train.batches import PieceData
@@ -38,7 +38,7 @@ class Performances(PieceData):
             sources = path, score_for(path, None), table_beside(path, "truth")
             for copy in range(1 if name in self._held else self._copies + 1):
                 example = cached(
-                    self.cache, sources, f"following {copy}", partial(_performance, *sources, copy)
+                    self.cache, sources, f"followed {copy}", partial(_performance, *sources, copy)
                 )
                 if name in self._held:
                     self.whole.append(example)
@@ -74,9 +74,7 @@ def _performance(path: Path, score_path: Path, labels: Path, copy: int, seed: in
         raise InputError(f"{labels}: runs past the end of {path.name} or of {score_path.name}")
     if copy:
         samples = torch.from_numpy(recorded(samples.numpy(), np.random.default_rng(seed), 0.7))
-    windows = pad(samples, (WINDOW - HOP_SAMPLES, 0)).unfold(0, WINDOW, HOP_SAMPLES)
-    spectrum = LiveSpectrum(LOWEST, PITCHES)
-    power = spectrum(windows) @ spectrum.filters[0]
+    power = LiveSpectrum(LOWEST, PITCHES)(windows_of(samples))[:, TUNINGS // 2]
     fading = torch.arange(len(power)) * np.log(PEAK_DECAY)
     peak = ((power.amax(1).log() - fading).cummax(0).values + fading).exp()
     time = np.interp(events.quarter[0], truth["quarter"], truth["time"], -1e3, 1e6)

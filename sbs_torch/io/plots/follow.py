@@ -12,13 +12,26 @@ from sbs_torch.io.plots.piano_roll import save_figure
 def plot_path(path: Path, reports: Mapping[str, np.ndarray], title: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(12, 7), dpi=100, layout="constrained")
-    column = figure.subplots(3, sharex=True, height_ratios=[3, 1, 1])
-    labels = {"quarter": "quarter notes into the score", "bpm": "BPM", "confidence": "confidence"}
+    figure = Figure(figsize=(12, 8), dpi=100, layout="constrained")
+    column = figure.subplots(4, sharex=True, height_ratios=[3, 1, 1, 1])
+    labels = {
+        "quarter": "quarter notes into the score",
+        "bpm": "BPM",
+        "transposition": "semitones above",
+        "confidence": "confidence",
+    }
+    time, waiting = reports["time"], reports["confidence"] == 0
     for axes, (name, label) in zip(column, labels.items(), strict=True):
-        axes.plot(reports["time"], reports[name], linewidth=1)
+        unknown = waiting & (name == "transposition")
+        axes.plot(time, np.where(unknown, np.nan, reports[name]), linewidth=1)
+        whole_height = axes.get_xaxis_transform()
+        lost = axes.fill_between(
+            time, 0, 1, reports["lost"] > 0, color="mistyrose", transform=whole_height
+        )
         axes.set_ylabel(label)
         axes.grid(color="0.92")
+    if reports["lost"].any():
+        column[0].legend([lost], ["lost"], loc="upper left")
     column[0].set_title(printable(title), loc="left", parse_math=False)
-    column[2].set(xlabel="time (s)", ylim=(-0.05, 1.05))
+    column[3].set(xlabel="time (s)", ylim=(-0.05, 1.05))
     save_figure(figure, path)

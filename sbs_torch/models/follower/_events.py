@@ -9,8 +9,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from sbs_torch._precision import fit_for
-from sbs_torch._values import Score
+from sbs_torch._values import SAMPLE_RATE, Score
+from sbs_torch.features._live_spectrum import HOP_SAMPLES
 
+HOP = HOP_SAMPLES / SAMPLE_RATE
 LOWEST, PITCHES = 28, 84
 _TOGETHER = 0.04  # seconds within which onsets are one event
 
@@ -21,6 +23,7 @@ class Events(NamedTuple):
     quarter: Tensor
     span: Tensor  # quarters until the next event, or until the last note ends
     seconds: Tensor  # the same at the written tempo
+    sounded: Tensor  # the share of that span before a rest
     fermata: Tensor
     rolls: Tensor  # [B, J, 3, PITCHES]: the notes that begin, that are held, and that just ended
     counts: Tensor  # [B]
@@ -36,6 +39,10 @@ def score_events(scores: Sequence[Score]) -> Events:
         for field in zip(*rows, strict=True)
     )
     return Events(*fields, torch.tensor([len(row[0]) for row in rows]))  # type: ignore[call-arg]
+
+
+def written_frames(events: Events) -> Tensor:
+    return (events.seconds / HOP * (1 + 0.5 * events.fermata)).clamp(min=1)
 
 
 def _events(score: Score) -> tuple[np.ndarray, ...]:
@@ -65,9 +72,11 @@ def _events(score: Score) -> tuple[np.ndarray, ...]:
     rolls[:, 2] *= 1 - rolls[:, 0] - rolls[:, 1]
     fermata[after[score.fermata] - 1] = True
     spans = (np.append(1.0, np.diff(x)) for x in (edges, score.seconds(edges)))
+    silent_from = np.maximum.accumulate(end)[np.append(starts[1:], len(end)) - 1]
+    sounded = np.append(0, ((silent_from - quarter) / np.diff(edges)).clip(0, 1))
     return (
         np.append(quarter[0] - 1, quarter),
-        *(x.astype(np.float32) for x in spans),
+        *(x.astype(np.float32) for x in (*spans, sounded)),
         fermata,
         rolls[:-1],
     )

@@ -69,6 +69,17 @@ class Timing(NamedTuple):
         return gain * error, doubt - doubt * gain + self.drift
 
 
+def first_timing() -> Tensor:
+    """The parameters of ``timing_of`` before any training."""
+    return torch.tensor([0.15**2, 0.08, 0.04**2]).log()
+
+
+def timing_of(parameters: Tensor) -> Timing:
+    """The first doubt is not learned: the written tempo may be out by half, unlike in training."""
+    spread, tail, drift = parameters.exp()
+    return Timing(spread, tail, drift, parameters.new_tensor(0.4**2))
+
+
 class FollowerModel(nn.Module):
     """The parameters of ``Sound`` and ``Timing``."""
 
@@ -84,7 +95,7 @@ class FollowerModel(nn.Module):
         # How much the notes that begin, are held and just ended count in each of the two.
         self.roles = nn.Parameter(torch.tensor([[1.0, 0.7, 0.15], [1.0, 0.0, -0.2]]))
         self.sound = nn.Parameter(torch.tensor([math.log(0.4), 8.0, 10.0, -3.0]))
-        self.timing = nn.Parameter(torch.tensor([0.15**2, 0.08, 0.04**2]).log())
+        self.timing = nn.Parameter(first_timing())
 
     def forward(self, events: Events) -> tuple[Sound, Timing]:
         bins = torch.arange(PITCHES, device=self.partials.device)
@@ -96,6 +107,4 @@ class FollowerModel(nn.Module):
         )
         sharpening = (offset == 0).float() - 0.8 / 7 * (offset.abs() <= 3)
         sound = Sound(templates.mT.contiguous(), sharpening, self.sound[0].exp(), *self.sound[1:])
-        # The first doubt is not learned: the written tempo may be out by half, whatever it was in
-        # training.
-        return sound, Timing(*self.timing.exp(), doubt=self.timing.new_tensor(0.4**2))  # type: ignore[misc]
+        return sound, timing_of(self.timing)

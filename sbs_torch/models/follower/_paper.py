@@ -67,7 +67,8 @@ class PaperTracker:
         chosen = state.gather(1, index[..., None].expand(-1, -1, 2))
         quarter, slowness = (best.softmax(1)[..., None] * chosen).sum(1).unbind(1)
         near = (state[..., 0] - quarter[:, None]).abs() < 0.5
-        return Estimate(float64(quarter), (-slowness).exp(), (log_weights.exp() * near).sum(1))
+        confidence = (log_weights.exp() * near).sum(1)
+        return Estimate(float64(quarter), (-slowness).exp(), confidence, torch.zeros_like(quarter))
 
     def _move(
         self, state: Tensor, spectra: Tensor, _: torch.Generator | None

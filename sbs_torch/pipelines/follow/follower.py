@@ -4,36 +4,67 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbs_torch._values import SAMPLE_RATE, InputError, Score
-from sbs_torch.features._stream import StreamResampler
-from sbs_torch.io.audio.channels import ChannelMixer
 from sbs_torch.io.scores.reading import read_timed_score
-from sbs_torch.models.follower._events import score_events
+from sbs_torch.models.follower._listeners import Listener, Models, Performer
 from sbs_torch.models.follower._paper import PaperTracker
-from sbs_torch.models.follower._tracker import Estimate, Tracker
-from sbs_torch.pipelines.networks import model_of_kind
+from sbs_torch.models.follower._tracker import Estimate
+from sbs_torch.pipelines.networks import networks_of_kinds
 from sbs_torch.pipelines.sources import open_device
+from sbs_torch.pipelines.streaming import Mono, Windows, as_floats
 
 ScoreFile = str | os.PathLike[str]
 
+_DOUBTFUL, _PATIENCE, _FOUND_AGAIN = 0.3, 1.0, 0.6
+"""It is lost after this low a confidence for this many seconds, and until this high a one."""
 
-class Position(NamedTuple):
-    """Where a performance is."""
 
+class _Place(NamedTuple):
     time: float
     """Seconds of audio that had been heard."""
     quarter: float
     """Quarter notes from the score's first note, with repeats unfolded; -1 before that note."""
     bpm: float
     confidence: float
+    """The chance that this is within 0.3 s of the note that is being performed."""
     bar: int
     beat: float
+
+
+class Position(_Place):
+    """Where a performance is.
+
+    It unpacks as ``time, quarter, bpm, confidence, bar, beat``. The rest is reached by name.
+    """
+
+    transposition: float = 0.0
+    """Semitones that the performance lies above the score, with its octaves and its tuning."""
+    lost: bool = False
+    """Whether the place is not to be trusted until further notice."""
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in as_row(self).items())
+        return f"Position({fields})"
+
+    def _replace(self, **changes: Any) -> "Position":
+        row = as_row(self) | changes
+        named = {name: row.pop(name) for name in COLUMNS[len(self) :]}
+        position = Position(**row)
+        vars(position).update(named)
+        return position
+
+
+COLUMNS = (*Position._fields, "transposition", "lost")
+
+
+def as_row(position: Position) -> dict[str, Any]:
+    return {name: getattr(position, name) for name in COLUMNS}
 
 
 class ScoreTracker(Protocol):
@@ -46,18 +77,19 @@ class ScoreTracker(Protocol):
 
 
 def tracker_maker(
-    model: str | os.PathLike[str], device: torch.device
-) -> Callable[[Sequence[Score], torch.Generator], ScoreTracker]:
+    model: str | os.PathLike[str], performer: Performer, seed: int, device: torch.device
+) -> Callable[[Sequence[Score]], ScoreTracker]:
     """The model of one ``--model``, as a function that starts it on some scores."""
+    if performer not in get_args(Performer):
+        choices = ", ".join(get_args(Performer))
+        raise InputError(f"unknown performer {performer!r}; choose from {choices}")
     if model in ("paper", "paper-static"):
-        return partial(PaperTracker, device=device, static=model != "paper")
-    learned = model_of_kind(model, "follower", "paper", "paper-static").requires_grad_(False)
-
-    def start(scores: Sequence[Score], generator: torch.Generator) -> ScoreTracker:
-        events = score_events(scores).to(device)
-        return Tracker(learned.to(device), events, generator)
-
-    return start
+        generator = torch.Generator().manual_seed(seed)
+        return partial(PaperTracker, generator=generator, device=device, static=model != "paper")
+    kinds = "follower", "follower_voice", "follower_line"
+    learned = networks_of_kinds(model, kinds, "paper", "paper-static")
+    models = Models(*(part.requires_grad_(False).to(device) for part in learned))
+    return partial(Listener, models, performer=performer, seed=seed, device=device)
 
 
 class BatchFollower:
@@ -75,46 +107,45 @@ class BatchFollower:
         model: str | os.PathLike[str] = "default",
         device: str | torch.device = "cpu",
         seed: int = 0,
+        performer: Performer = "auto",
     ) -> None:
         if isinstance(scores, str) or not len(scores):
             raise InputError("give a list of scores, one for each stream")
-        if not 4000 <= sample_rate <= 768_000 or sample_rate != int(sample_rate):
-            raise InputError(f"the sample rate must be from 4000 to 768000 Hz, not {sample_rate}")
         self._scores = [read_timed_score(Path(score), part) for score in scores]
-        self._device, generator = open_device(device), torch.Generator().manual_seed(seed)
-        self._tracker = tracker_maker(model, self._device)(self._scores, generator)
-        self._rate, self._resampler = int(sample_rate), StreamResampler(int(sample_rate))
-        self._waiting = np.zeros(
-            (len(scores), self._tracker.window - self._tracker.hop), np.float32
-        )
-        self._steps = 0
-        self._latest = [_position(score, 0.0, -1.0, 1.0, 0.0) for score in self._scores]
+        self._device = open_device(device)
+        self._tracker = tracker_maker(model, performer, seed, self._device)(self._scores)
+        self._windows = Windows(len(scores), sample_rate, self._tracker.window, self._tracker.hop)
+        self._latest = [_position(score, 0.0, -1.0, 1.0, 0.0, 0.0) for score in self._scores]
+        self._trusted = [0.0] * len(scores)  # when each stream was last not in doubt
 
     @torch.inference_mode()
     def push(self, samples: np.ndarray | Tensor) -> list[list[Position]]:
         """Hear [streams, N] more samples. Returns each stream's reports that they complete."""
-        chunk = _as_floats(samples)
+        chunk = as_floats(samples)
         if chunk.ndim != 2 or len(chunk) != len(self._scores):
             raise InputError(f"samples must be [{len(self._scores)}, N], not {list(chunk.shape)}")
-        audio = np.concatenate([self._waiting, self._resampler.push(chunk)], 1)
         reports: list[list[Position]] = [[] for _ in self._scores]
-        window, hop, first = self._tracker.window, self._tracker.hop, 0
-        while first + window <= audio.shape[1]:
-            latest = torch.from_numpy(audio[:, first : first + window].copy()).to(self._device)
-            estimates = zip(
-                self._scores, *(field.tolist() for field in self._tracker.step(latest)), strict=True
-            )
-            first, self._steps = first + hop, self._steps + 1
-            time = self._resampler.needed(self._steps * hop) / self._rate
-            self._latest = [_position(score, time, *estimate) for score, *estimate in estimates]
-            for stream, position in zip(reports, self._latest, strict=True):
-                stream.append(position)
-        self._waiting = audio[:, first:].copy()
+        for time, window in self._windows.push(chunk):
+            estimate = self._tracker.step(torch.from_numpy(window).to(self._device))
+            rows = zip(*(field.tolist() for field in estimate), strict=True)
+            self._latest = [self._report(stream, time, row) for stream, row in enumerate(rows)]
+            for kept, position in zip(reports, self._latest, strict=True):
+                kept.append(position)
         return reports
 
     def predict(self, seconds: float) -> list[Position]:
         """Each stream's position ``seconds`` after its latest report, if its tempo holds."""
         return [_ahead(*pair, seconds) for pair in zip(self._scores, self._latest, strict=True)]
+
+    def _report(self, stream: int, time: float, estimate: Sequence[float]) -> Position:
+        score = self._scores[stream]
+        assert score.onset is not None
+        position = _position(score, time, *estimate)
+        needed = _FOUND_AGAIN if self._latest[stream].lost else _DOUBTFUL
+        if position.confidence >= needed or position.quarter < score.onset[0]:
+            self._trusted[stream] = time
+        position.lost = time - self._trusted[stream] > _PATIENCE
+        return position
 
 
 class Follower:
@@ -127,6 +158,8 @@ class Follower:
         model: "default", "paper", "paper-static", or a file that ``sbs train`` wrote.
         device: a torch device.
         seed: of the particle filter.
+        performer: "voice" for one singer, who has the score's top line, whatever else plays;
+            "instruments" for anything that plays or sings all its notes; or "auto".
 
     Raises:
         InputError: a file or an argument cannot be used; the message says why.
@@ -141,24 +174,24 @@ class Follower:
         model: str | os.PathLike[str] = "default",
         device: str | torch.device = "cpu",
         seed: int = 0,
+        performer: Performer = "auto",
     ) -> None:
         self._batch = BatchFollower(
-            [score], sample_rate, part=part, model=model, device=device, seed=seed
+            [score],
+            sample_rate,
+            part=part,
+            model=model,
+            device=device,
+            seed=seed,
+            performer=performer,
         )
-        self._mixer, self._latest = ChannelMixer(1), self.predict(0)
+        self._mono, self._latest = Mono(), self.predict(0)
         self.reports: list[Position] = []
         """Every report that the last ``push`` completed: one each 40 ms."""
 
     def push(self, samples: np.ndarray | Tensor) -> Position:
         """Hear any number of samples, [N] or [N, channels], and return the latest position."""
-        chunk = _as_floats(samples)
-        if chunk.ndim not in (1, 2) or (chunk.ndim == 2 and not 1 <= chunk.shape[1] <= 32):
-            raise InputError(f"samples must be [N] or [N, channels], not {list(chunk.shape)}")
-        if chunk.ndim == 2:
-            if chunk.shape[1] != self._mixer.channels:
-                self._mixer = ChannelMixer(chunk.shape[1])
-            chunk = self._mixer.push(chunk)
-        self.reports = self._batch.push(chunk[None])[0]
+        self.reports = self._batch.push(self._mono.push(samples)[None])[0]
         self._latest = self.reports[-1] if self.reports else self._latest
         return self._latest
 
@@ -167,27 +200,14 @@ class Follower:
         return self._batch.predict(seconds)[0]
 
 
-def _as_floats(samples: np.ndarray | Tensor) -> np.ndarray:
-    chunk = np.asarray(samples.detach().cpu() if isinstance(samples, Tensor) else samples)
-    if chunk.dtype in (np.int16, np.int32):
-        chunk = chunk / -float(np.iinfo(chunk.dtype).min)
-    if not np.isfinite(chunk).all():
-        raise InputError("the audio holds NaN or infinite samples")
-    return chunk.astype(np.float32, copy=False)
-
-
 def _position(
-    score: Score, time: float, quarter: float, speed: float, confidence: float
+    score: Score, time: float, quarter: float, speed: float, confidence: float, transposition: float
 ) -> Position:
     bar, beat = score.bar_and_beat(max(quarter, 0))
-    return Position(
-        time,
-        quarter,
-        float(score.bpm_at(quarter)) * speed,
-        min(confidence, 1.0),
-        int(bar),
-        float(beat),
-    )
+    bpm = float(score.bpm_at(quarter)) * speed
+    position = Position(time, quarter, bpm, min(confidence, 1.0), int(bar), float(beat))
+    position.transposition = transposition
+    return position
 
 
 def _ahead(score: Score, now: Position, seconds: float) -> Position:
@@ -195,4 +215,6 @@ def _ahead(score: Score, now: Position, seconds: float) -> Position:
     quarter, speed = now.quarter, now.bpm / float(score.bpm_at(now.quarter))
     if quarter >= score.onset[0]:
         quarter = min(quarter + seconds * now.bpm / 60, float((score.onset + score.duration).max()))
-    return _position(score, now.time + seconds, quarter, speed, now.confidence)
+    soon = _position(score, now.time + seconds, quarter, speed, now.confidence, now.transposition)
+    soon.lost = now.lost
+    return soon

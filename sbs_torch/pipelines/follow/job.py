@@ -1,8 +1,6 @@
 """``sbs follow`` as a job over files, and on live audio."""
 
-from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,10 +12,13 @@ from sbs_torch.io.files import Recording, recording_name
 from sbs_torch.io.output_folder import OutputFolder
 from sbs_torch.io.plots.follow import plot_path
 from sbs_torch.io.tables.kinds import write_table
+from sbs_torch.models.follower._listeners import Performer
 from sbs_torch.pipelines.follow.follower import BatchFollower, Follower, Position, tracker_maker
+from sbs_torch.pipelines.follow.trace import Trace
 from sbs_torch.pipelines.runner.job import Job, Summary, Task, Writers
 from sbs_torch.pipelines.runner.outcomes import Success
 from sbs_torch.pipelines.sources import open_device, score_for
+from sbs_torch.pipelines.streaming import until_stopped
 
 _CHUNK = 2**14  # samples, few enough that a position is shown while it is news
 
@@ -25,24 +26,6 @@ _CHUNK = 2**14  # samples, few enough that a position is shown while it is news
 class Performance(NamedTuple):
     audio: AudioFile
     score: Path
-
-
-class Trace:
-    """The reports on one stream. With ``keep`` false, only the last."""
-
-    def __init__(self, keep: bool = True) -> None:
-        self._rows, self._keep = array("d"), keep
-        self.last: Position | None = None
-
-    def add(self, position: Position) -> None:
-        self.last = position
-        if self._keep:
-            self._rows.extend(position)
-
-    def columns(self) -> dict[str, np.ndarray]:
-        table = np.reshape(self._rows, (-1, len(Position._fields))).T.round(4)
-        columns = dict(zip(Position._fields, table, strict=True))
-        return {**columns, "bar": columns["bar"].astype(int)}
 
 
 class FollowJob(Job[Performance, Trace]):
@@ -54,6 +37,7 @@ class FollowJob(Job[Performance, Trace]):
         self,
         score: Path | None,
         part: str | None,
+        performer: Performer,
         model: str,
         device: str,
         seed: int,
@@ -61,13 +45,15 @@ class FollowJob(Job[Performance, Trace]):
         show: Callable[[Position | None], None] | None = None,
     ) -> None:
         self._score, self._plot, self._show = score, plot, show or (lambda _: None)
-        self.device, self.settings = open_device(device), (score, part, model, seed)
-        tracker_maker(model, self.device)  # so that a wrong model stops the run before it starts
+        self.device, self.settings = open_device(device), (score, part, model, seed, performer)
+        # So that a wrong model stops the run before it starts:
+        tracker_maker(model, performer, seed, self.device)
         self._options: dict[str, Any] = {
             "part": part,
             "model": model,
             "device": device,
             "seed": seed,
+            "performer": performer,
         }
 
     def companions(self, recording: Recording) -> Mapping[str, Path]:
@@ -106,9 +92,7 @@ class FollowJob(Job[Performance, Trace]):
         return traces
 
     def summary(self, task: Task, result: Trace) -> Summary:
-        last = result.last
-        reached = f"reached bar {last.bar} of" if last and last.quarter >= 0 else "heard nothing of"
-        return Summary(f"{reached} {task.companions['score'].name}")
+        return result.summary(task.path, task.companions["score"])
 
     def live(
         self, score: Path, blocks: Iterable[np.ndarray], rate: int, output: Path | None
@@ -120,15 +104,15 @@ class FollowJob(Job[Performance, Trace]):
         if folder is not None:
             folder.check(task.name, writers)
         follower = Follower(score, rate, **self._options)
-        with suppress(KeyboardInterrupt):
-            for block in blocks:
+        with until_stopped(blocks) as heard:
+            for block in heard:
                 follower.push(block)
                 for position in follower.reports:
                     trace.add(position)
                     self._show(position)
         self._show(None)
         files = [] if folder is None else folder.write(task.name, trace, writers)
-        return Success(Recording(score, task.name), self.summary(task, trace), files)
+        return Success(Recording(score, task.name), trace.summary("the live audio", score), files)
 
 
 def _chunks(audio: AudioFile) -> Iterator[np.ndarray]:

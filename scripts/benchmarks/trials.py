@@ -1,0 +1,106 @@
+"""Performances that jump, or are of another piece, and whether a follower's reports are right."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.common import print_calibration, print_table
+from benchmarks.takes import Reports, Take, time_off
+from sbs_torch._values import SAMPLE_RATE, Score
+from sbs_torch.io.scores.reading import read_score
+
+NEAR = 0.3  # seconds from the right note
+_ALLOWED, _WATCHED = 5, 7  # seconds after a jump
+
+
+class Trial(NamedTuple):
+    """Its audio goes on at ``leave`` seconds from where the take was at ``land``."""
+
+    take: Take
+    label: str = "Straight through"
+    leave: float = 0.0
+    land: float = 0.0
+
+    def true_time(self, time: np.ndarray) -> np.ndarray:
+        return time + (self.land - self.leave) * (time >= self.leave)
+
+
+def jumping(takes: Sequence[Take], rounds: int, rng: np.random.Generator) -> list[Trial]:
+    """Skips and repeats of eight bars, and starts that far in or farther."""
+    trials = []
+    for take in takes:
+        bars = read_score(take.score).bars
+        eight = 8 * (float(np.median(np.diff(bars[:, 0]))) if len(bars) else 4)
+        last = np.interp(take.time[-1] - _WATCHED, take.time, take.quarter) - eight
+        for label in ("Skip", "Repeat", "Start") * rounds if last > 1 else ():
+            start = take.quarter[np.searchsorted(take.quarter, rng.uniform(0, last))]
+            early, late = np.interp([start, start + eight], take.quarter, take.time)
+            leave, land = {"Skip": (early, late), "Repeat": (late, early), "Start": (0, late)}[
+                label
+            ]
+            before, after = (
+                take.audio[: int(leave * SAMPLE_RATE)],
+                take.audio[int(land * SAMPLE_RATE) :],
+            )
+            audio = np.concatenate([before, after[: _WATCHED * SAMPLE_RATE]])
+            trials.append(Trial(take._replace(audio=audio), label, leave, land))
+    return trials
+
+
+def mismatched(takes: Sequence[Take]) -> list[Trial]:
+    """Each take's score with the audio of the one half way down the list: no report is right."""
+    return [
+        Trial(take._replace(audio=takes[index - len(takes) // 2].audio), "Another piece", 0, -1e6)
+        for index, take in enumerate(takes)
+    ]
+
+
+def is_right(trial: Trial, reports: Reports) -> np.ndarray:
+    return time_off(trial.take, reports["quarter"], trial.true_time(reports["time"])) <= NEAR
+
+
+def print_jumps(results: Sequence[tuple[Trial, Reports]]) -> None:
+    """Back on track is right for 90% of the time from 5 to 7 s after the jump."""
+    rows = defaultdict(list)
+    for trial, reports in results:
+        score, watched = read_score(trial.take.score), reports["time"] >= trial.leave + _ALLOWED
+        right = is_right(trial, reports)[watched]
+        places = zip(right, reports["time"][watched], reports["quarter"][watched], strict=True)
+        as_good = [ok or _is_twin(trial, score, time, quarter) for ok, time, quarter in places]
+        for row in (trial.label, "All"):
+            rows[row].append([np.mean(as_good) >= 0.9, right.mean() >= 0.9])
+    print_table([f"{len(rows['All'])} jumps", "Back within 5 s", "At the very place"], rows)
+    print_confidence(results)
+
+
+def print_confidence(results: Sequence[tuple[Trial, Reports]]) -> None:
+    """Of the reports from the first that is past the wait."""
+    columns = [
+        np.stack([reports["confidence"], reports["lost"], is_right(trial, reports)])
+        for trial, reports in results
+    ]
+    table = np.concatenate(columns, 1)
+    confidence, lost, right = table[:, table[0] > 0]
+    print_calibration(confidence, right, "Reports")
+    print(f"Right while it says that it is lost: {right @ lost / max(lost.sum(), 1):.3f}")
+    print(f"Wrong reports that say so: {(1 - right) @ lost / (1 - right).sum():.3f}")
+
+
+def _is_twin(trial: Trial, score: Score, time: float, quarter: float) -> bool:
+    """Whether every note since the landing is also written, the same, before ``quarter``."""
+    assert score.onset is not None
+    take, onset = trial.take, score.onset
+    landed = np.interp(trial.land, take.time, take.quarter)
+    reported = onset[max(int(np.searchsorted(onset, quarter + 1e-3)) - 1, 0)]
+
+    def notes(last: float, length: float) -> set[tuple[float, float]]:
+        inside = (onset <= last + 0.01) & (onset > last - length + 0.01)
+        return set(zip((last - onset[inside] + 1e-3).round(2), score.pitch[inside], strict=True))
+
+    near = time_off(take, take.quarter, trial.true_time(np.array(time))) <= NEAR
+    return any(
+        true > landed and notes(true, true - landed) == notes(reported, true - landed)
+        for true in take.quarter[near]
+    )
