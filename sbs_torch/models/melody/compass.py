@@ -5,7 +5,6 @@ from typing import NamedTuple
 from sbs_torch.features._harmonic_stack import bin_pitch
 from sbs_torch.models.melody.salience import Salience
 
-_FREE_WIDTHS = 2.5  # to either side, within which every pitch is as likely as it was
 _LEAST_ODDS = -4.0  # a logarithm: a clear voice is still heard far outside
 
 
@@ -17,9 +16,8 @@ class Compass(NamedTuple):
 
 
 def within_compass(salience: Salience, compass: Compass) -> Salience:
-    """By Bayes' rule: what sounds outside the compass is less likely to be the voice at all."""
+    """Pitches compete under the singer's prior. Whether there is a voice is left as it was, since
+    a prior on that loses the ends of the range."""
     distance = (bin_pitch(salience.pitch.device) - compass.centre) / compass.width
-    odds = ((_FREE_WIDTHS**2 - distance.square()) / 2).clamp(_LEAST_ODDS, 0)
-    pitch = salience.pitch + odds
-    kept = pitch.logsumexp(-1)
-    return salience._replace(pitch=pitch - kept[..., None], voiced=salience.voiced + kept)
+    odds = (-distance.square() / 2).clamp(min=_LEAST_ODDS)
+    return salience._replace(pitch=(salience.pitch + odds).log_softmax(-1))
