@@ -25,6 +25,7 @@ _MOST_FRAMES = 48_000  # that are fitted, so that the wait has a bound
 _ENOUGH_HELD_BACK = 12_000  # frames
 _FOLDS = 3
 _SURELY = 1.5  # standard errors
+_LEAST_GAIN = 0.02  # in the mean F-measure; a smaller one may not carry over to other takes
 _CALIBRATION_SPREAD = 0.3
 
 
@@ -64,8 +65,13 @@ def learn(excerpts: Sequence[Excerpts], leeway: Leeway, network: str) -> Lessons
     base = best = _Trial(0, False, usual, _errors(usual, truth))
 
     everything, adapters = batched(excerpts), []
+    wanted = np.mean(_scores(base, truth)) + _LEAST_GAIN
     for width in (0, width_of(excerpts[0].inputs)):
-        passed = [trial for trial in _trials(folds, truth, leeway, width) if _gains(trial, base)]
+        passed = [
+            trial
+            for trial in _trials(folds, truth, leeway, width)
+            if _gains(trial, base) and np.mean(_scores(trial, truth)) >= wanted
+        ]
         trial = min(passed, key=lambda trial: trial.errors.sum(), default=base)
         adapter = None
         if trial.errors.sum() < best.errors.sum():
