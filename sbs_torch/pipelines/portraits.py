@@ -153,5 +153,5 @@ def _expression(profiles: Sequence[Profile]) -> Sheet:
     for index, trait in enumerate(Range.traits.values()):
         cells = (f"{p._range.mean[index]:.3g}" if p._range else _UNKNOWN for p in shown)
         rows.append([trait.meaning, *cells])
-    note = "sbs render sings with these, but for the range, which finds the voice in a band."
+    note = "sbs render sings with these, but for the range."
     return Sheet(["Expression", *(p.name for p in shown)], rows, note)
