@@ -104,6 +104,9 @@ class Sampler(nn.Module):
         told[:, SHIFTS] = onsets.flatten(1).any(1, True)
 
         guess = Population(*(part.to(told.device) for part in first_guess()))
+        # A take with no beats may have no pitch to keep to, and an amateur's then has no tuning.
+        shared = told.clone()
+        shared[:, TUNING] *= told.new_tensor([isinstance(x, GridTake) for x in self.takes])
         rounds = []
         for _ in range(_ROUNDS):
             if not self._fixed:
@@ -113,7 +116,7 @@ class Sampler(nn.Module):
                     Population(*self.state), logits, moves, exposure, guess, generator
                 )
                 self.traits = torch.cat([logits, self.traits[:, MOVES.stop :]], 1)
-                population = draw_population(population, self._summary(told), guess, generator)
+                population = draw_population(population, self._summary(shared), guess, generator)
                 self.state = torch.stack(list(population))
             (centre, moments), within = self._draw_singers(told, generator), self.state[2]
             traits = self._draw_shifts(onsets, centre, generator)
