@@ -45,6 +45,12 @@ class Task(LightningModule):
     def export(self, folder: Path) -> list[Path]:
         raise NotImplementedError
 
+    def with_linear_decay(self, optimizer: torch.optim.Optimizer) -> Any:
+        """For ``configure_optimizers``: the learning rate falls to 0 over the run."""
+        steps = max(self.trainer.estimated_stepping_batches, 1)
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: max(1 - step / steps, 0))
+        return [optimizer], [{"scheduler": decay, "interval": "step"}]
+
     def log_figure(self, name: str, figure: Figure) -> None:
         if isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero:
             self.logger.experiment.add_figure(name, figure, self.global_step, close=False)

@@ -205,9 +205,7 @@ class MarginalTask(_SingersTask):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self._learning_rate, (0.8, 0.95))
-        steps = max(self.trainer.estimated_stepping_batches, 1)
-        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: max(1 - step / steps, 0))
-        return [optimizer], [{"scheduler": decay, "interval": "step"}]
+        return self.with_linear_decay(optimizer)
 
     def training_step(self, _: int) -> Tensor:
         generator = self.generator(self.global_rank)
