@@ -65,7 +65,7 @@ class _Known(NamedTuple):
         if singer is not None and singer._range is not None and singer.heard.takes:
             known = known._replace(compass=singer._range.compass(singer.heard.takes))
         lessons = None if singer is None else singer._lessons
-        if lessons is None or (lessons.own is None and lessons.general is None):
+        if lessons is None or not lessons.gained:
             return known
         adapter, remark = lessons.adapter(known.digest), "as the singer's corrections taught"
         if lessons.network != known.digest:

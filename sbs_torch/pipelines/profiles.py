@@ -92,8 +92,7 @@ def as_profile(singer: Profile | str | os.PathLike[str]) -> Profile:
 
 def has_gained(profile: Profile) -> bool:
     """Whether corrected notes taught it anything that did better on notes held back."""
-    lessons = profile._lessons
-    return lessons is not None and (lessons.own is not None or lessons.general is not None)
+    return profile._lessons is not None and profile._lessons.gained
 
 
 def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:

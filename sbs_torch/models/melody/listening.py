@@ -65,7 +65,7 @@ def listen(
 
     Whether each is ``accompanied`` is heard unless it is given. The front end takes them as one
     batch, and the chain at most ``budget`` padded frames at a time, or else one piece. A singer's
-    ``compass`` helps to tell their voice from a band.
+    ``compass`` weighs the pitches of a mixture.
     """
     pieces = list(_pieces(network, recordings, accompanied, compass))
     counts = [frame_count(audio.shape[1]) for audio in recordings]

@@ -39,6 +39,10 @@ class Lessons(NamedTuple):
     own: NoteAdapter | None = None  # which reads that network's hidden units
     general: NoteAdapter | None = None  # which any network can take
 
+    @property
+    def gained(self) -> bool:
+        return self.own is not None or self.general is not None
+
     def adapter(self, network: str) -> NoteAdapter | None:
         return (self.own if network == self.network else None) or self.general
 

@@ -65,7 +65,7 @@ class Profile:
         if not lessons.held_back:
             return f"{given} are too few to learn from and check; correct half a minute or more."
         names = "onsets", "with pitch", "with pitch and end"
-        if lessons.own is None and lessons.general is None:
+        if not lessons.gained:
             now = ", ".join(f"{n} {x:.0%}" for n, x in zip(names, lessons.before, strict=True))
             return f"{given} gave no sure gain on notes held back ({now}), so nothing is changed."
         triples = zip(names, lessons.before, lessons.after, strict=True)
