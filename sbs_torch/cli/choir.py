@@ -37,7 +37,9 @@ def choir(
     meter: Metre = None,
     score: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="MusicXML or MIDI: follow its parts, and measure them."),
+        typer.Option(
+            metavar="FILE", help="MusicXML, MIDI or CSV: follow its parts, and measure them."
+        ),
     ] = None,
     formats: Formats = None,
     plot: Plot = False,

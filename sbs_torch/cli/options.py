@@ -80,14 +80,14 @@ Metre = Annotated[
     str | None,
     typer.Option("--meter", metavar="N/D", help="Such as 3/4 or 6/8; found unless given."),
 ]
+_FORMATS_HELP = "musicxml, svg, textgrid, audacity, jams{}; csv and midi are always written."
 Formats = Annotated[
     list[str] | None,
-    typer.Option(
-        "--format",
-        metavar="FORMAT,...",
-        help="musicxml, svg, textgrid, audacity, jams, f0 (of one voice); "
-        "csv and midi are always written.",
-    ),
+    typer.Option("--format", metavar="FORMAT,...", help=_FORMATS_HELP.format("")),
+]
+SoloFormats = Annotated[
+    list[str] | None,
+    typer.Option("--format", metavar="FORMAT,...", help=_FORMATS_HELP.format(", f0")),
 ]
 Plot = Annotated[bool, typer.Option("--plot", help="Also draw each result as a PNG.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]

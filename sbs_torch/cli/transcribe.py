@@ -10,7 +10,6 @@ from sbs_torch.cli.options import (
     Bpm,
     Debug,
     Device,
-    Formats,
     Metre,
     Model,
     Output,
@@ -18,6 +17,7 @@ from sbs_torch.cli.options import (
     Seed,
     Singer,
     Singing,
+    SoloFormats,
     Tracker,
     parse_formats,
     parse_grid,
@@ -32,7 +32,7 @@ def transcribe(
     beats: BeatSource = None,
     bpm: Bpm = None,
     meter: Metre = None,
-    formats: Formats = None,
+    formats: SoloFormats = None,
     plot: Plot = False,
     pitch_bends: Annotated[
         bool, typer.Option("--pitch-bends", help="Bend each MIDI note along the F0 as it was sung.")

@@ -28,6 +28,8 @@ def open_device(name: str | torch.device) -> torch.device:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0]
+        if isinstance(error, NotImplementedError):  # which lists every kind of kernel
+            cause = "this build of torch has no support for it"
         raise InputError(f"the device {str(name)!r} cannot be used: {cause}") from error
 
 

@@ -65,6 +65,7 @@ def test_silence_gives_no_notes(options, samples):
         (("absent.wav",), {}, r"absent\.wav: no such file"),
         ((np.zeros(9), 16000), {"model": "best"}, "best"),
         ((np.zeros(9), 16000), {"device": "abacus"}, "'abacus' cannot be used"),
+        ((np.zeros(9), 16000), {"device": "xla"}, "'xla' cannot be used: .{,60}$"),
         ((np.zeros(9), 16000), {"beats": "auto", "bpm": 90}, "not both"),
     ],
 )

@@ -55,3 +55,8 @@ def test_voices_with_no_beats_join_the_population(sbs, duo, corpus, tmp_path):
     singer = load_profile("run/singers/club_Cy.json")
     assert singer.heard == (2, 0, 0)
     assert singer._range.mean[0] == pytest.approx(64, abs=2)
+
+
+def test_episodes_that_are_too_short_are_refused(sbs):
+    run = sbs("train", "experiment=leeway", "data.root=data", "data.seconds=4")
+    assert run.err == "error: data.seconds: must be 10 or more, not 4\n"

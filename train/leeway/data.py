@@ -40,6 +40,8 @@ class LabelledSingers(LightningDataModule):
         self, root: str, corpora: list[str], network: str, seconds: float, steps_per_epoch: int
     ) -> None:
         super().__init__()
+        if seconds < _FEWEST_SECONDS:
+            raise InputError(f"data.seconds: must be {_FEWEST_SECONDS} or more, not {seconds}")
         kinds = *AUDIO_SUFFIXES, *table_suffixes("f0")
         self._corpora = [Corpus(root, name, kinds) for name in corpora]
         self._network, self._seconds, self._steps = network, seconds, steps_per_epoch
