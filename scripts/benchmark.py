@@ -47,7 +47,7 @@ def machine(device: str) -> str:
     return ", ".join([hardware, f"{torch.get_num_threads()} threads", python, *packages])
 
 
-def main(arguments: list[str]) -> None:
+def command_line() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -59,7 +59,11 @@ def main(arguments: list[str]) -> None:
     )
     parser.add_argument("--device", default="cpu", help="for kernels and commands")
     parser.add_argument("--keep", type=Path, help="keep what is costly to make here, and reuse it")
-    given = parser.parse_intermixed_args(arguments)
+    return parser
+
+
+def main(arguments: list[str]) -> None:
+    given = command_line().parse_intermixed_args(arguments)
     if not given.tables:
         for name, table in (pair for job in MODULES for pair in tables_of(job).items()):
             print(f"{name:24}", (inspect.getdoc(table) or "").partition("\n")[0])

@@ -9,6 +9,7 @@ from songs import duo, song  # noqa: F401 (fixtures)
 
 from sbs_torch.cli import main
 
+pytest.register_assert_rewrite("examples")
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=40, database=None)
 settings.load_profile("quick")
 
@@ -49,3 +50,17 @@ def sbs(capsys, monkeypatch, tmp_path):
         return Run(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def small_choir(monkeypatch):
+    """One synthetic singer to a part, one chorale, and three pieces of any other kind."""
+    from sbs_torch.io.scores.reading import read_score
+    from sbs_torch.train.choir import data as choir_data
+    from sbs_torch.train.choir import repertoire
+    from sbs_torch.train.choir.chorales import corpus_folder
+
+    chorale = corpus_folder() / "bach" / "bwv269.mxl"
+    monkeypatch.setattr(choir_data, "_SYNTHETIC_SINGERS", 1)
+    monkeypatch.setattr(repertoire, "chorales", lambda: {chorale: read_score(chorale)})
+    monkeypatch.setattr(repertoire, "_MOST", 3)

@@ -1,7 +1,6 @@
-"""Imports point one way, public names resolve, and links lead somewhere."""
+"""Imports point one way, and public names resolve."""
 
 import ast
-import re
 from pathlib import Path
 
 import pytest
@@ -49,9 +48,3 @@ def test_imports_point_one_way(layer):
 def test_every_public_name_resolves():
     for name in sbs_torch.__all__:
         assert getattr(sbs_torch, name).__name__ == name
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"

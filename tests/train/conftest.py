@@ -4,12 +4,8 @@ import soundfile
 import torch
 from melodies import beats_for, sung_track, written
 
-from sbs_torch.io.scores.reading import read_score
 from sbs_torch.io.tables.kinds import write_notes, write_table
 from sbs_torch.models._voice import sing_notes
-from sbs_torch.train.choir import data as choir_data
-from sbs_torch.train.choir import repertoire
-from sbs_torch.train.choir.chorales import corpus_folder
 
 
 @pytest.fixture(scope="session")
@@ -27,12 +23,3 @@ def corpus(tmp_path_factory):
         write_table(root / f"{song}.beats.csv", {"time": beats.time, "beat": beats.beat})
         write_notes(root / f"{song}.notes.csv", notes)
     return root
-
-
-@pytest.fixture
-def small_choir(monkeypatch):
-    """One synthetic singer to a part, one chorale, and three pieces of any other kind."""
-    chorale = corpus_folder() / "bach" / "bwv269.mxl"
-    monkeypatch.setattr(choir_data, "_SYNTHETIC_SINGERS", 1)
-    monkeypatch.setattr(repertoire, "chorales", lambda: {chorale: read_score(chorale)})
-    monkeypatch.setattr(repertoire, "_MOST", 3)
