@@ -8,7 +8,7 @@ import pytest
 import sbs_torch
 
 ROOT = Path(__file__).parents[1]
-BOTTOM = {"_values", "_bars", "_measures", "_buckets", "_precision"}
+BOTTOM = {"_values", "_bars", "_measures", "_buckets", "_precision", "_transfers"}
 MAY_IMPORT = {
     "editor": {"pipelines", "io", *BOTTOM},
     "cli": {"editor", "pipelines", "io", *BOTTOM},
@@ -17,7 +17,7 @@ MAY_IMPORT = {
     "nn": {"ops"},
     "features": BOTTOM,
     "io": BOTTOM,
-    "ops": set(),
+    "ops": {"_transfers"},
     "train": {"pipelines", "models", "features", "nn", "ops", "io", *BOTTOM},
     **{name: {"_values"} for name in BOTTOM},
 }

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbs_torch._transfers import sent
 from sbs_torch._values import SAMPLE_RATE
 from sbs_torch.features._framing import (
     HOP_SAMPLES,
@@ -103,14 +104,14 @@ def harmonic_stack(
 def _places(device: torch.device) -> Tensor:
     """Where each channel of each semitone lies in the three spectra; past them if out of range."""
     bins = _NOTES * THIRDS
-    kind, steps = torch.tensor(
+    kind, steps = sent(
         [
             (kind, round(12 * THIRDS * math.log2(multiple)) + third)
             for kind, multiples in enumerate(_MULTIPLES)
             for multiple in multiples
             for third in range(THIRDS)
         ],
-        device=device,
+        device,
     ).T
     place = THIRDS * (torch.arange(SEMITONES, device=device)[:, None] + LOWEST - _FIRST) + steps
     inside = (place >= 0) & (place < bins)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sbs_torch._transfers import sent
 from sbs_torch.features._framing import HOP_SAMPLES, SILENCE_DB, frame_power, running_max
 
 _AUDIBLE_DB = -100.0
@@ -70,4 +71,4 @@ def checked_lengths(waveform: Tensor, lengths: Tensor | None) -> Tensor:
         raise ValueError(f"lengths must be {batch} integers, not {lengths.tolist()}")
     if ((lengths < 0) | (lengths > samples)).any():
         raise ValueError(f"lengths must be from 0 to {samples} samples, not {lengths.tolist()}")
-    return lengths.to(waveform.device, torch.long)
+    return sent(lengths, waveform.device, torch.long)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from sbs_torch.nn._packing import Packing
 from sbs_torch.ops import HMM, Banded, SemiMarkov
 from sbs_torch.ops._semi_markov import Segmentation, SegmentMarginals
-from sbs_torch.ops._tracing import refuse
+from sbs_torch.ops._tracing import refuse, spoilt
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -81,11 +81,12 @@ class _Field(nn.Module):
             targets: [B, L] labels in order, padded with ``ignore_index``.
         """
         frames, packed = self._packed(emission, mask, scores)
-        timings, best, labels, _ = self._best_timing(frames, packed, targets)
+        timings, best, labels, _, wrong = self._best_timing(frames, packed, targets)
         # p(targets) = p(timing) / p(timing | targets), for any timing. Unlike two log partitions,
         # these stay small enough for float32.
         loss = timings.log_prob(best) - self._chain(frames, packed).log_prob((labels, *best[1:]))
-        return _reduced((loss - loss.detach().clamp(max=0)).where(frames.counts > 0, 0), reduction)
+        loss = (loss - loss.detach().clamp(max=0)).where(frames.counts > 0, 0)
+        return _reduced(spoilt(loss, wrong), reduction)
 
     @torch.no_grad()
     def align(
@@ -93,7 +94,7 @@ class _Field(nn.Module):
     ) -> ForcedAlignment:
         """The best timing of [B, L] ``targets``, which are padded with ``ignore_index``."""
         frames, packed = self._packed(emission, mask, scores)
-        _, best, labels, order = self._best_timing(frames, packed, targets)
+        _, best, labels, order, _ = self._best_timing(frames, packed, targets)
         positions = frames.unpack(order.source(best[0]), -1)
         frame = torch.arange(positions.shape[1], device=positions.device).expand_as(positions)
         blank = positions.new_full((len(targets), targets.shape[1] + 1), -1)
@@ -112,9 +113,9 @@ class _Field(nn.Module):
         """The chain whose states are the places in ``targets``, each passed once and in order."""
         raise NotImplementedError
 
-    def _checked_targets(self, targets: Tensor, real: Tensor) -> Tensor:
+    def _wrong_targets(self, targets: Tensor, real: Tensor) -> Tensor:
         message = f"targets must be from 0 to {self.states - 1}, but item {{item}} has {{value}}"
-        return targets + refuse(real & ((targets < 0) | (targets >= self.states)), targets, message)
+        return refuse(real & ((targets < 0) | (targets >= self.states)), targets, message)
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
         """The transition, initial and final scores, with what is not allowed forbidden."""
@@ -144,13 +145,14 @@ class _Field(nn.Module):
         loss = -chain.log_prob(path, ignore_index=self.ignore_index).where(frames.counts > 0, 0)
         if any(x is not None for x in (self.allowed, self.allowed_first, self.allowed_last)):
             message = "the labels of item {item} take a step that is not allowed"
-            loss = loss + refuse(loss == torch.inf, frames.counts, message)
+            loss = spoilt(loss, refuse(loss == torch.inf, frames.counts, message))
         return _reduced(loss, reduction)
 
     def _best_timing(
         self, frames: Packing, packed: dict[str, Tensor], targets: Tensor
-    ) -> tuple[Any, tuple[Tensor, ...], Tensor, Packing]:
-        """The chain of timings, its best path and that path's labels, and the targets' packing."""
+    ) -> tuple[Any, tuple[Tensor, ...], Tensor, Packing, Tensor]:
+        """The chain of timings, its best path and that path's labels, the targets' packing, and
+        the items that ``refuse`` has marked, whose path is -1."""
         if targets.ndim != 2 or len(targets) != len(frames.counts) or targets.is_floating_point():
             raise ValueError(
                 f"targets must be integers of shape [{len(frames.counts)}, labels], "
@@ -160,7 +162,9 @@ class _Field(nn.Module):
         order = Packing(targets != self.ignore_index, targets)
         place = torch.arange(targets.shape[1], device=targets.device)
         real = place < order.counts[:, None]
-        targets = self._checked_targets(order.pack("targets", targets), real)
+        targets = order.pack("targets", targets)
+        wrong = self._wrong_targets(targets, real).any(1)
+        targets = targets.masked_fill(wrong[:, None], 0)
         _, initial, final = self._tables()
         timings = self._timings(
             frames,
@@ -171,17 +175,15 @@ class _Field(nn.Module):
         )
         best = timings.viterbi()
         unfit = (best.score == -torch.inf) | (order.counts == 0)
-        places = (
-            best.states
-            + refuse(
-                unfit.where(frames.counts > 0, order.counts > 0),
-                order.counts,
-                "the {value} targets of item {item} cannot be timed: there are too few or too many "
-                "frames for them, or they take a step that is forbidden",
-            )[:, None]
+        wrong = wrong | refuse(
+            unfit.where(frames.counts > 0, order.counts > 0),
+            order.counts,
+            "the {value} targets of item {item} cannot be timed: there are too few or too many "
+            "frames for them, or they take a step that is forbidden",
         )
+        places = best.states.masked_fill(wrong[:, None], -1)
         labels = targets.gather(1, places.clamp(min=0)).where(places >= 0, -1)
-        return timings, (places, *best[1:-1]), labels, order
+        return timings, (places, *best[1:-1]), labels, order, wrong
 
 
 class CRF(_Field):
@@ -247,9 +249,9 @@ class CRF(_Field):
         given: dict[str, Any] = {"lengths": frames.lengths, "backend": self.backend, **packed}
         return HMM(transition=transition, initial=initial, final=final, **given)
 
-    def _checked_targets(self, targets: Tensor, real: Tensor) -> Tensor:
+    def _wrong_targets(self, targets: Tensor, real: Tensor) -> Tensor:
         repeated = real & pad(targets[:, 1:] == targets[:, :-1], (1, 0))
-        return super()._checked_targets(targets, real) + refuse(
+        return super()._wrong_targets(targets, real) | refuse(
             repeated,
             targets,
             "item {item} has the target {value} twice in a row, which a CRF cannot tell from once: "

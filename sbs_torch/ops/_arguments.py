@@ -55,13 +55,12 @@ def as_transition(table: Tensor, emission: Tensor, steps: int, width: int) -> Te
     return table if steps > 1 else table.sum(1, keepdim=True)
 
 
-def as_indices(name: str, values: Any, emission: Tensor, *shape: int) -> Tensor:
-    """Whole numbers of shape [B, *shape] on the emission's device."""
-    indices = torch.as_tensor(values, device=emission.device)
-    expected = (emission.shape[0], *shape)
-    if indices.is_floating_point() or tuple(indices.shape) != expected:
+def as_indices(name: str, values: Any, *shape: int) -> Tensor:
+    """Whole numbers of that shape, left where they are. A list or an array is on the host."""
+    indices = _as_tensor(values)
+    if indices.is_floating_point() or tuple(indices.shape) != shape:
         raise ValueError(
-            f"{name} must be integers of shape {list(expected)}, "
+            f"{name} must be integers of shape {list(shape)}, "
             f"got {indices.dtype} {list(indices.shape)}"
         )
     return indices.long()
@@ -69,16 +68,16 @@ def as_indices(name: str, values: Any, emission: Tensor, *shape: int) -> Tensor:
 
 def as_paths(name: str, values: Any, emission: Tensor, steps: int) -> Tensor:
     """[B, S, steps], from that or from [B, steps]."""
-    values = torch.as_tensor(values, device=emission.device)
+    values, batch = _as_tensor(values), emission.shape[0]
     if values.ndim == 3:
-        return as_indices(name, values, emission, values.shape[1], steps)
-    return as_indices(name, values, emission, steps)[:, None]
+        return as_indices(name, values, batch, values.shape[1], steps)
+    return as_indices(name, values, batch, steps)[:, None]
 
 
-def as_lengths(lengths: Any, emission: Tensor, size: int) -> Tensor:
-    if lengths is None:
-        return torch.full(emission.shape[:1], size, device=emission.device)
-    return as_indices("lengths", lengths, emission)
+def _as_tensor(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    return torch.as_tensor(values, device="cpu")
 
 
 def centred(scores: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

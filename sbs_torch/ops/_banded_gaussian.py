@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbs_torch.ops import backends
-from sbs_torch.ops._arguments import as_lengths, batched
+from sbs_torch.ops._arguments import batched
+from sbs_torch.ops._extent import Extent
 from sbs_torch.ops._lattices import check_lengths, wide, within
 from sbs_torch.ops._operators import Maybe, define, differentiable, last_derivative
-from sbs_torch.ops._tracing import wants_gradient
+from sbs_torch.ops._tracing import spoilt, wants_gradient
 
 
 class BandedGaussian:
@@ -45,7 +46,10 @@ class BandedGaussian:
         double = torch.float64 in (precision.dtype, linear.dtype)
         precision = precision.to(torch.float64 if double else torch.float32)
         frames, width = precision.shape[1:]
-        self._lengths = as_lengths(lengths, precision, frames)
+        extent = Extent.of(lengths, precision, frames)
+        extent.check()
+        self._lengths, wrong = extent.safe()
+        precision = spoilt(precision, None if wrong is None else wrong[:, None, None])
         live = within(self._lengths, frames)
         band = torch.arange(width, device=live.device)
         self._inside = live[..., None] & (band <= torch.arange(frames, device=live.device)[:, None])
@@ -88,8 +92,7 @@ def lagged(values: Tensor, width: int) -> Tensor:
 
 
 def _run(precision: Tensor, linear: Tensor, lengths: Tensor, backend: str) -> Any:
-    if lengths.device.type == "cpu":
-        check_lengths(lengths, linear.shape[1])
+    check_lengths(lengths, linear.shape[1])
     return backends.load(backend, "banded_gaussian").solve(precision, linear)
 
 

@@ -10,13 +10,13 @@ from torch.nn.functional import pad
 from sbs_torch.ops._arguments import (
     as_emission,
     as_indices,
-    as_lengths,
     as_paths,
     as_transition,
     batched,
     centred,
     with_final,
 )
+from sbs_torch.ops._extent import Extent
 from sbs_torch.ops._lattices import BeatLattice, within
 from sbs_torch.ops._library import BEAT_OPERATORS
 from sbs_torch.ops._scoring import one_hot, pick, pick_moves, total_where
@@ -96,9 +96,10 @@ class BeatSegmental(Structure[GridPath, GridMarginals]):
             return batched(name, scores, emission, width)[:, None].expand(-1, cells + 1, -1)
 
         boundaries = boundaries.expand(batch, -1) if boundaries.ndim == 1 else boundaries
-        boundaries = as_indices("boundaries", boundaries, emission, cells + 1)
-        lengths = as_lengths(lengths, emission, cells)
-        device = emission.device
+        boundaries = as_indices("boundaries", boundaries, batch, cells + 1)
+        extent = Extent.of(lengths, emission, cells)
+        boundaries, wrong = extent.safe_grid(boundaries, frames)
+        lengths, device = extent.lengths, emission.device
         inner = within(lengths, cells + 1) & (torch.arange(cells + 1, device=device) > 0)
         pinned = torch.where(torch.arange(width, device=device) == width // 2, 0, -torch.inf)
         frame = torch.arange(frames, device=device)
@@ -123,7 +124,7 @@ class BeatSegmental(Structure[GridPath, GridMarginals]):
             lengths,
             reduction == "mean",
         )
-        super().__init__(lattice, offset, backend)
+        super().__init__(lattice, extent, offset, backend, wrong)
 
     def log_prob(
         self, path: GridPath | tuple[Tensor, Tensor], *, ignore_index: int | None = None

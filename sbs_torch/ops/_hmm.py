@@ -8,13 +8,13 @@ from torch import Tensor
 
 from sbs_torch.ops._arguments import (
     as_emission,
-    as_lengths,
     as_paths,
     as_transition,
     batched,
     centred,
     with_final,
 )
+from sbs_torch.ops._extent import Extent
 from sbs_torch.ops._filtering import Filtered, entry_table, filter_hmm
 from sbs_torch.ops._lattices import HMMLattice, within
 from sbs_torch.ops._library import HMM_OPERATORS
@@ -74,7 +74,8 @@ class HMM(Structure[StatePath, Tensor]):
         self._varying = table.ndim == 4
         width = states if lowest is None else max(table.shape[-1], 1)
         table = as_transition(table, emission, frames, width)
-        lengths = as_lengths(lengths, emission, frames)
+        extent = Extent.of(lengths, emission, frames)
+        lengths = extent.lengths
         emission, offset = centred(emission, within(lengths, frames))
         self._unfinished = HMMLattice(
             emission,
@@ -84,7 +85,7 @@ class HMM(Structure[StatePath, Tensor]):
             lowest,
         )
         lattice = self._unfinished._replace(emission=with_final(emission, final, lengths))
-        super().__init__(lattice, offset, backend)
+        super().__init__(lattice, extent, offset, backend)
 
     def log_prob(self, path: StatePath | Tensor, *, ignore_index: int | None = None) -> Tensor:
         """[B]: the log probability of a path, or of [B, T] states. Differentiable.
@@ -116,11 +117,11 @@ class HMM(Structure[StatePath, Tensor]):
             entry: the transition from that chunk into this one, like one step of ``transition``.
                 It is needed if that varies in time.
         """
-        lattice = self._unfinished
+        lattice, offset = self._to_filter(self._unfinished, continued=past is not None)
         entry = entry_table(lattice, past, entry, varying=self._varying)
         if entry is not None and lattice.lowest is not None:
             entry = _incoming(entry, lattice.lowest)
-        return filter_hmm(lattice, self._offset, self._backend, past, entry)
+        return filter_hmm(lattice, offset, self._backend, past, entry)
 
     def _path(self, steps: Tensor) -> tuple[Tensor, ...]:
         return (steps[..., 0],)

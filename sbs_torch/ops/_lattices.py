@@ -1,7 +1,8 @@
 """What the public classes hand to a back end: every potential with its full, batched shape.
 
 The differentiable fields come first in each lattice, and a back end returns their gradients in
-that order. The methods describe shapes and check the values that index memory.
+that order. The methods describe shapes and check the values that index memory. They check only
+what is on the host: ``_extent`` makes the rest safe.
 
 ``transition`` is one table for all steps, or one for each. A lattice may hold one set of tables
 for the whole batch, which the operators spread over the items before a back end sees it.
@@ -104,16 +105,7 @@ class BeatLattice(NamedTuple):
 
     def check(self) -> None:
         check_lengths(self.lengths, self.cell.shape[1])
-        frames = self.emission.shape[1]
-        left, right = self.boundaries[:, :-1], self.boundaries[:, 1:]
-        wrong = (left < 0) | (right < left) | (right > frames)
-        wrong &= within(self.lengths, left.shape[1])
-        if wrong.any():
-            item, cell = wrong.nonzero()[0].tolist()
-            raise ValueError(
-                f"boundaries must rise from 0 to at most {frames}, but cell {cell} of item {item} "
-                f"runs from {int(left[item, cell])} to {int(right[item, cell])}"
-            )
+        check_boundaries(self.boundaries, self.lengths, self.emission.shape[1])
 
 
 def with_potentials(lattice: Any, potentials: Any) -> Any:
@@ -144,7 +136,25 @@ def within(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
-def check_lengths(lengths: Tensor, size: int) -> None:
-    wrong = (lengths < 1) | (lengths > size)
-    if wrong.any():
-        raise ValueError(f"lengths must be from 1 to {size}, got {int(lengths[wrong][0])}")
+def wrong_lengths(lengths: Tensor, size: int, least: int = 1) -> Tensor:
+    return (lengths < least) | (lengths > size)
+
+
+def wrong_cells(boundaries: Tensor, lengths: Tensor, frames: int) -> Tensor:
+    left, right = boundaries[:, :-1], boundaries[:, 1:]
+    return ((left < 0) | (right < left) | (right > frames)) & within(lengths, left.shape[1])
+
+
+def check_lengths(lengths: Tensor, size: int, least: int = 1) -> None:
+    if lengths.device.type == "cpu" and (wrong := wrong_lengths(lengths, size, least)).any():
+        raise ValueError(f"lengths must be from {least} to {size}, got {int(lengths[wrong][0])}")
+
+
+def check_boundaries(boundaries: Tensor, lengths: Tensor, frames: int) -> None:
+    if lengths.device.type == "cpu" and (wrong := wrong_cells(boundaries, lengths, frames)).any():
+        item, cell = wrong.nonzero()[0].tolist()
+        left, right = boundaries[item, cell : cell + 2].tolist()
+        raise ValueError(
+            f"boundaries must rise from 0 to at most {frames}, but cell {cell} of item {item} "
+            f"runs from {left} to {right}"
+        )

@@ -7,6 +7,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from sbs_torch._transfers import sent
+
 
 class ParticleModel(Protocol):
     def __call__(
@@ -100,7 +102,8 @@ class ParticleFilter:
         state, log_weights, size, _ = self.particles
         count, due = len(self._slots), (size < self._limit)[:, None]
         device = state.device if self._generator is None else self._generator.device
-        noise = torch.rand(self._noise, generator=self._generator, device=device).to(log_weights)
+        noise = torch.rand(self._noise, generator=self._generator, device=device)
+        noise = sent(noise, state.device, log_weights.dtype)
         if state.device.type == "cpu" and not due.any():  # elsewhere, asking would stall the device
             return state, log_weights
         cumulative = log_weights.detach().exp().cumsum(1)

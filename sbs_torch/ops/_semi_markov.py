@@ -8,13 +8,13 @@ from torch import Tensor
 
 from sbs_torch.ops._arguments import (
     as_emission,
-    as_lengths,
     as_paths,
     as_transition,
     batched,
     centred,
     with_final,
 )
+from sbs_torch.ops._extent import Extent
 from sbs_torch.ops._filtering import Filtered, entry_table, filter_segments
 from sbs_torch.ops._lattices import SemiMarkovLattice, with_potentials, within
 from sbs_torch.ops._library import SEMI_MARKOV_OPERATORS
@@ -83,7 +83,8 @@ class SemiMarkov(Structure[Segmentation, SegmentMarginals]):
         _, frames, states = emission.shape
         longest = max(duration.shape[-2], 1) if duration.ndim > 1 else 1
         self._varying, self._bounded = transition.ndim == 4, tail is None
-        lengths = as_lengths(lengths, emission, frames)
+        extent = Extent.of(lengths, emission, frames)
+        lengths = extent.lengths
         emission, offset = centred(emission, within(lengths, frames))
         self._unfinished = lattice = SemiMarkovLattice(
             emission,
@@ -99,7 +100,7 @@ class SemiMarkov(Structure[Segmentation, SegmentMarginals]):
             lengths,
         )
         lattice = lattice._replace(end=with_final(lattice.end, final, lengths))
-        super().__init__(lattice, offset, backend)
+        super().__init__(lattice, extent, offset, backend)
 
     def segment_marginals(self, *, differentiable: bool | None = None) -> Tensor:
         """[B, T, D, K]: the probability of each whole segment, laid out like ``segment``."""
@@ -140,8 +141,9 @@ class SemiMarkov(Structure[Segmentation, SegmentMarginals]):
             entry: the transition from that chunk into this one, like one step of ``transition``.
                 It is needed if that varies in time.
         """
-        entry = entry_table(self._unfinished, past, entry, varying=self._varying)
-        return filter_segments(self._unfinished, self._offset, self._backend, past, entry)
+        lattice, offset = self._to_filter(self._unfinished, continued=past is not None)
+        entry = entry_table(lattice, past, entry, varying=self._varying)
+        return filter_segments(lattice, offset, self._backend, past, entry)
 
     def _path(self, steps: Tensor) -> tuple[Tensor, ...]:
         return steps[..., 0], steps[..., 1] > 0
@@ -176,7 +178,7 @@ class SemiMarkov(Structure[Segmentation, SegmentMarginals]):
             return checked
         _, ends, age = _segments(path, known)
         longest = self._lattice.duration.shape[1]
-        return checked + refuse(
+        return checked | refuse(
             ends & (age >= longest),
             age + 1,
             "item {item} has a segment of {value} frames that ends at {at}, but the longest that "

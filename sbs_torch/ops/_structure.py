@@ -6,11 +6,13 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
+from sbs_torch._transfers import sent
 from sbs_torch.ops import backends
+from sbs_torch.ops._extent import Extent
 from sbs_torch.ops._lattices import SWAMPED, VANISHING, swamped, with_potentials, within
 from sbs_torch.ops._library import Operators, Solved
 from sbs_torch.ops._scoring import one_hot
-from sbs_torch.ops._tracing import refuse, surely_none, uniform, wants_gradient
+from sbs_torch.ops._tracing import readable, refuse, spoilt, surely_none, uniform, wants_gradient
 
 PathT = TypeVar("PathT")
 MarginalsT = TypeVar("MarginalsT")
@@ -23,9 +25,24 @@ class Structure(Generic[PathT, MarginalsT]):
     _per_step: ClassVar[str]
     """The lattice's [B, steps, K] field that scores each step's state."""
 
-    def __init__(self, lattice: Any, offset: Tensor, backend: str) -> None:
-        """``offset`` [B] is a part of every path's score that the lattice leaves out."""
-        self._lattice, self._offset = lattice, offset
+    def __init__(
+        self,
+        lattice: Any,
+        extent: Extent,
+        offset: Tensor,
+        backend: str,
+        wrong: Tensor | None = None,
+    ) -> None:
+        """``offset`` [B] is a part of every path's score that the lattice leaves out, and ``wrong``
+        [B] marks the items that are to have no results."""
+        lengths, self._wrong = extent.safe()
+        if wrong is not None:
+            self._wrong = wrong if self._wrong is None else wrong | self._wrong
+        self._lattice, self._extent, self._offset = (
+            lattice._replace(lengths=lengths),
+            extent,
+            offset,
+        )
         self._backend = backends.choose(backend, lattice.emission.device)
 
     def log_partition(self) -> Tensor:
@@ -102,7 +119,7 @@ class Structure(Generic[PathT, MarginalsT]):
 
         It is ``inf`` if ``other`` forbids a path that has any probability here, and 0 with no path.
         """
-        ours, theirs = self._matched(other)
+        ours, theirs, unlike = self._matched(other)
         solved = self._solve(ours)
         pairs = list(zip(ours.potentials(), theirs.potentials(), strict=True))
         barred = [(q <= VANISHING) & (p > VANISHING) for p, q in pairs]
@@ -113,7 +130,7 @@ class Structure(Generic[PathT, MarginalsT]):
             still = solved._replace(lattice=_detached(ours))
             uses, _ = self._operators.slope(still, [x.to(ours.emission.dtype) for x in barred])
             divergence = divergence.masked_fill((uses > 0) | (rival == -torch.inf), torch.inf)
-        return self._narrow(divergence.masked_fill(total == -torch.inf, 0))
+        return self._narrow(spoilt(divergence.masked_fill(total == -torch.inf, 0), unlike))
 
     def _path(self, steps: Tensor) -> tuple[Tensor, ...]:
         """The fields of [B, S] paths, less their score, from what ``trace`` returns."""
@@ -151,7 +168,7 @@ class Structure(Generic[PathT, MarginalsT]):
         return self._lattice._replace(**{self._per_step: scores.masked_fill(wrong, -torch.inf)})
 
     def _check(self, known: Tensor, *path: Any) -> Tensor:
-        """Raises for [B, S, steps] paths that no scores could allow; see ``refuse``."""
+        """Raises for [B, S, steps] paths that no scores could allow, or marks their steps."""
         count = self._lattice.emission.shape[2]
         return refuse(
             known & ((path[0] < 0) | (path[0] >= count)),
@@ -161,30 +178,32 @@ class Structure(Generic[PathT, MarginalsT]):
         )
 
     def _log_prob(self, *path: Tensor, several: bool, ignore_index: int | None) -> Tensor:
-        lattice, states = self._lattice, path[0]
-        live = within(lattice.lengths, states.shape[2])[:, None]
-        missing = live & (False if ignore_index is None else states == ignore_index)
-        no_path = ((states == -1) | ~live).all(2, keepdim=True)  # as viterbi may give
-        known = live & ~missing & (~no_path if ignore_index is None else True)
-        path = (states + self._check(known, *path), *path[1:])
+        lattice, on_host = self._lattice, self._extent.on_host
+        if on_host is not None and all(map(readable, path)):
+            given = [part.cpu() for part in path]
+            self._check(_labelled(given[0], on_host, ignore_index)[0], *given)
+        path = tuple(sent(part, lattice.lengths.device) for part in path)
+        known, missing = _labelled(path[0], lattice.lengths, ignore_index)
+        wrong = self._check(known, *path).any(2)
         if ignore_index is None or surely_none(missing):
             score = self._score(*path)
         else:
             each = zip(*(x.unbind(1) for x in (known, *path)), strict=True)
             score = torch.stack([self._solve(self._clamped(*one)).total for one in each], 1)
         total = self._solve(lattice).total[:, None]
+        total = spoilt(total.expand_as(score), wrong)
         result = -_not_negative(total - score).masked_fill(swamped(total), torch.nan)
         result = self._narrow(
             result.masked_fill((score == -torch.inf) & ~total.isnan(), -torch.inf)
         )
         return result if several else result[:, 0]
 
-    def _matched(self, other: Self) -> tuple[Any, Any]:
-        """Both lattices, with potentials of the same shapes."""
+    def _matched(self, other: Self) -> tuple[Any, Any, Tensor]:
+        """Both lattices, with potentials of the same shapes, and the items whose paths differ."""
         if type(other) is not type(self):
             raise TypeError(f"other must be a {type(self).__name__}, got {type(other).__name__}")
         ours, theirs = self._like(other._lattice), other._like(self._lattice)
-        lengths = ours.lengths
+        unlike = torch.zeros_like(ours.lengths, dtype=torch.bool)
         for place, (name, p, q) in enumerate(zip(ours._fields, ours, theirs, strict=True)):
             if isinstance(p, Tensor):
                 first = 2 if name == "transition" else 0
@@ -198,9 +217,16 @@ class Structure(Generic[PathT, MarginalsT]):
                 if name == "boundaries":
                     differ = differ & within(ours.lengths + 1, p.shape[1])
                 message = f"both must be over the same paths, but item {{item}} differs in {name}"
-                lengths = lengths + refuse(differ, p, message)[..., None].flatten(1).sum(1)
+                unlike = unlike | refuse(differ, p, message)[..., None].flatten(1).any(1)
         p, q = torch.broadcast_tensors(ours.transition, theirs.transition)
-        return ours._replace(transition=p, lengths=lengths), theirs._replace(transition=q)
+        return ours._replace(transition=p), theirs._replace(transition=q), unlike
+
+    def _to_filter(self, lattice: Any, *, continued: bool) -> tuple[Any, Tensor]:
+        """``lattice`` with safe lengths, which may be 0 in a later chunk, and the offset."""
+        least = 0 if continued else 1
+        self._extent.check(least)
+        lengths, wrong = self._extent.safe(least)
+        return lattice._replace(lengths=lengths), spoilt(self._offset, wrong)
 
     def _narrow(self, values: Tensor) -> Tensor:
         return values.to(self._lattice.emission.dtype)
@@ -209,7 +235,9 @@ class Structure(Generic[PathT, MarginalsT]):
         return _detached(self._lattice)
 
     def _solve(self, lattice: Any, *, best: bool = False) -> Solved:
-        return self._operators.forward(lattice, self._backend, best=best)
+        self._extent.check()
+        solved = self._operators.forward(lattice, self._backend, best=best)
+        return solved._replace(total=spoilt(solved.total, self._wrong))
 
     def _counts(self, lattice: Any, differentiable: bool) -> tuple[Tensor, ...]:
         solved = self._solve(lattice if differentiable else _detached(lattice))
@@ -233,6 +261,14 @@ class Structure(Generic[PathT, MarginalsT]):
 
 def _detached(lattice: Any) -> Any:
     return with_potentials(lattice, [scores.detach() for scores in lattice.potentials()])
+
+
+def _labelled(states: Tensor, lengths: Tensor, ignore_index: int | None) -> tuple[Tensor, Tensor]:
+    """The steps of [B, S, steps] paths whose state is known, and those to be summed out."""
+    live = within(lengths, states.shape[2])[:, None]
+    missing = live & (False if ignore_index is None else states == ignore_index)
+    no_path = ((states == -1) | ~live).all(2, keepdim=True)  # as viterbi may give
+    return live & ~missing & (~no_path if ignore_index is None else True), missing
 
 
 def _not_negative(values: Tensor) -> Tensor:

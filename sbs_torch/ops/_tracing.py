@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from sbs_torch._transfers import is_plain, sent
 from sbs_torch.ops._operators import define, in_forward_mode
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
@@ -20,9 +21,12 @@ def _while_tracing(function: FunctionT) -> FunctionT:
 
 def surely_none(mask: Tensor) -> bool:
     """Whether ``mask`` is false throughout, if that can be seen at no cost; otherwise False."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return False
-    return type(mask) is Tensor and mask.device.type == "cpu" and not mask.any()
+    return is_plain(mask) and mask.device.type == "cpu" and not mask.any()
+
+
+def readable(values: Tensor) -> bool:
+    """Whether a check may look at ``values``: on the host, or in autograd's anomaly mode."""
+    return is_plain(values) and (values.device.type == "cpu" or torch.is_anomaly_enabled())
 
 
 def _refuse(wrong: Tensor, values: Tensor, message: str) -> Tensor:
@@ -33,13 +37,31 @@ def _refuse(wrong: Tensor, values: Tensor, message: str) -> Tensor:
 
 
 def _nothing(wrong: Tensor, values: Tensor, message: str) -> Tensor:
-    return wrong.new_zeros(wrong.shape, dtype=torch.long)
+    return wrong.new_zeros(wrong.shape)
 
 
-refuse = define("refuse", "(Tensor wrong, Tensor values, str message) -> Tensor", _refuse, _nothing)
-"""Raises ``ValueError`` at the first true element of ``wrong``, with its ``{item}``, its last index
-``{at}`` and its ``{value}`` in the message. Add the zeros that it returns to something in use,
-or the compiler drops the check."""
+_REFUSE = define(
+    "refuse", "(Tensor wrong, Tensor values, str message) -> Tensor", _refuse, _nothing
+)
+
+
+def refuse(wrong: Tensor, values: Tensor, message: str) -> Tensor:
+    """Raises ``ValueError`` at the first true element of ``wrong``, with its ``{item}``, its last
+    index ``{at}`` and its ``{value}`` in the message.
+
+    On a device that would take a wait, so ``wrong`` is returned, for ``spoilt``. The result must be
+    used on the CPU too, or the compiler drops the check.
+    """
+    if wrong.device.type == "cpu" or readable(wrong):
+        return _REFUSE(wrong, values, message)
+    return wrong
+
+
+def spoilt(values: Tensor, wrong: Tensor | None) -> Tensor:
+    """``values``, but NaN where ``wrong``, and so is the gradient that passes there."""
+    if wrong is None or surely_none(wrong):
+        return values
+    return values * torch.where(wrong, torch.nan, 1.0).to(values.dtype)
 
 
 def wants_gradient(differentiable: bool | None, method: str, scores: Sequence[Tensor]) -> bool:
@@ -70,7 +92,8 @@ def _enrol(generator: torch.Generator) -> None:
 
 
 def _uniform(like: Tensor, shape: Sequence[int], generator: torch.Generator) -> Tensor:
-    return torch.rand(shape, generator=generator, device=generator.device).to(like)
+    noise = torch.rand(shape, generator=generator, device=generator.device)
+    return sent(noise, like.device, like.dtype)
 
 
 torch.library.define(

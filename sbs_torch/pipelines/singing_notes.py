@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from sbs_torch._transfers import sent
 from sbs_torch.features._framing import HOP_SAMPLES
 from sbs_torch.features._harmonic_stack import LOWEST, SEMITONES, measure_levels
 from sbs_torch.features._tracker import checked_lengths
@@ -50,7 +51,13 @@ class SingingNotes(nn.Module):
                 "waveform must be [batch, samples] or [batch, 2, samples], "
                 f"not {list(waveform.shape)}"
             )
-        lengths = checked_lengths(audio[:, 0], lengths)
+        wrong = None
+        if isinstance(lengths, Tensor) and _would_wait(lengths, len(audio)):
+            given = sent(lengths, audio.device, torch.long)
+            lengths = given.clamp(0, audio.shape[2])
+            wrong = lengths != given
+        else:
+            lengths = checked_lengths(audio[:, 0], lengths)
         audio = pad(audio, (0, int(not audio.shape[2])))  # so that there is a sample to read
         if audio.shape[1] == 2:
             audio = torch.stack([audio[:, 0] + audio[:, 1], audio[:, 0] - audio[:, 1]], 1) / 2
@@ -64,6 +71,14 @@ class SingingNotes(nn.Module):
         frames = sung_frames(frames, levels, counts)[0]
         state_pitch = torch.arange(*self._quarter_tones, device=audio.device) / 2
         states = state_pitch.expand(len(audio), -1)
+        if wrong is not None:  # to which the chain answers with NaN
+            counts = counts.masked_fill(wrong, 0)
         chain = self.network.chain(frames, salience.pitch, states, counts)
         voiced, emphasis = frames.voiced.sigmoid(), frames.potentials.emphasis
         return NoteDistribution(chain, state_pitch, frames.pitch, voiced, counts, emphasis)
+
+
+def _would_wait(lengths: Tensor, batch: int) -> bool:
+    """Whether only their values are left to check, and those lie on a device."""
+    well_formed = lengths.shape == (batch,) and not lengths.is_floating_point()
+    return well_formed and lengths.device.type != "cpu" and not torch.is_anomaly_enabled()
