@@ -61,7 +61,7 @@ class _Lattice(NamedTuple):
     """T notes with A aims each; between them, M distinct moves that each have S readings."""
 
     error: Tensor  # [T, A], the sung pitch less the aim
-    move: Tensor  # [T-1, A, A], an index into M
+    moves: Tensor  # [T-1, 2A-1], an index into M: from aim i to aim j, the one at j - i + A - 1
     distance: Tensor  # [M], in semitones
     interval: Tensor  # [M, S], written
 
@@ -147,7 +147,7 @@ class DriftingTonic(nn.Module):
             melody = atonal_moves(lattice.interval)
         joint = tuning[..., None, None] * melody
         total = joint.sum(1)
-        transition = total.log()[lattice.move].transpose(2, 3).flatten(3).flatten(1, 2)[None]
+        transition = _by_aims(total.log()[lattice.moves])[None]
         misfit = torch.log1p((lattice.error / scatter) ** 2 / _FREEDOM) * (_FREEDOM + 1) / 2
         emission = (-misfit - math.log(scatter))[..., None].repeat(1, 1, total.shape[-1])
         if manner.mode is not None:
@@ -164,9 +164,26 @@ def _around(centre: Tensor, reach: int) -> Tensor:
 
 def _lattice(pitch: Tensor) -> _Lattice:
     aims = _around(pitch * _BINS, _REACH)
-    moves, index = (aims[1:, None, :] - aims[:-1, :, None]).unique(return_inverse=True)
+    moves, index = _around(aims[:, _REACH].diff().float(), 2 * _REACH).unique(return_inverse=True)
     distance = moves / _BINS
     return _Lattice(pitch[:, None] - aims / _BINS, index, distance, _around(distance, _SLIPS))
+
+
+def _by_aims(scores: Tensor) -> Tensor:
+    """The table [T-1, A·D, A·D] of the moves' scores [T-1, 2A-1, D, D]."""
+    degrees, aims = scores.shape[3], 2 * _REACH + 1
+    rows = scores.transpose(1, 2).flatten(2).unfold(2, aims * degrees, degrees)
+    return torch.cat(rows.unbind(2)[::-1], 1)
+
+
+def _by_moves(pairs: Tensor) -> Tensor:
+    """The other way: sums [T-1, 2A-1, D, D] of a table's entries."""
+    aims = 2 * _REACH + 1
+    degrees = pairs.shape[1] // aims
+    sums = pairs.new_zeros(len(pairs), degrees, 2 * aims - 1, degrees)
+    for first, rows in enumerate(pairs.unflatten(2, (aims, degrees)).split(degrees, 1)[::-1]):
+        sums[:, :, first : first + aims] += rows
+    return sums.transpose(1, 2)
 
 
 def _tuning_change(change: Tensor, wander: float, reset: float) -> Tensor:
@@ -182,7 +199,7 @@ def _best_path(lattice: _Lattice, reading: _Reading) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         states = reading.chain.viterbi().states[0]
     aim, degree = states // reading.share.shape[-1], states % reading.share.shape[-1]
-    move = lattice.move[torch.arange(len(aim) - 1, device=aim.device), aim[:-1], aim[1:]]
+    move = lattice.moves.gather(1, aim.diff()[:, None] + 2 * _REACH)[:, 0]
     return aim, lattice.interval[move, reading.share[move, :, degree[:-1], degree[1:]].argmax(1)]
 
 
@@ -190,20 +207,12 @@ def _posteriors(
     lattice: _Lattice, reading: _Reading, pairs: Tensor, aim: Tensor, steps: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For each note and each interval, the probability that it is so many semitones off a path."""
-    aims, degrees = lattice.error.shape[1], reading.share.shape[-1]
-    pairs = pairs.view(-1, aims, degrees, aims, degrees)
-    mass = torch.cat([pairs[:1].sum((2, 3, 4)), pairs.sum((1, 2, 4))])
+    mass = torch.cat([pairs[:1].sum(2), pairs.sum(1)]).view(*lattice.error.shape, -1).sum(2)
     away = (lattice.error.gather(1, aim[:, None]) - lattice.error)[..., None]
     choices = torch.arange(-_CHOICES, _CHOICES + 1, device=aim.device)
     nearest = (0.5 + _BINS * (0.5 - (away - choices).abs())).clamp(0, 1)  # halved at the borders
-    # The moves between two notes differ only by the difference of the aims: sum those first.
-    rank = lattice.move - lattice.move[:, -1:, :1]
-    by_move = pairs.new_zeros(len(steps), 2 * aims - 1, degrees**2)
-    places = rank.flatten(1)[..., None].expand(-1, -1, degrees**2)
-    by_move.scatter_add_(1, places, pairs.transpose(2, 3).reshape(places.shape))
-    moves = lattice.move[:, -1, :1] + torch.arange(2 * aims - 1, device=aim.device)
-    flow = (reading.share.flatten(2)[moves] * by_move[:, :, None]).sum(3).flatten(1)
-    slip = lattice.interval[moves].flatten(1) - steps[:, None]
+    flow = (reading.share[lattice.moves] * _by_moves(pairs)[:, :, None]).sum((3, 4)).flatten(1)
+    slip = lattice.interval[lattice.moves].flatten(1) - steps[:, None]
     intervals = flow.new_zeros(len(steps), 4 * _CHOICES + 1)
     flow = flow * (slip.abs() <= 2 * _CHOICES)
     intervals.scatter_add_(1, (slip + 2 * _CHOICES).clamp(0, 4 * _CHOICES), flow)
@@ -214,8 +223,8 @@ def _drawn(
     lattice: _Lattice, reading: _Reading, pairs: Tensor, count: int, random: np.random.Generator
 ) -> np.ndarray:
     """Written intervals [count, T-1], from the posterior of each two states in a row."""
-    move, interval, share, flow = (
-        x.cpu().numpy() for x in (lattice.move, lattice.interval, reading.share, pairs)
+    moves, interval, share, flow = (
+        x.cpu().numpy() for x in (lattice.moves, lattice.interval, reading.share, pairs)
     )
 
     def choose(weights: np.ndarray) -> np.ndarray:
@@ -226,7 +235,7 @@ def _drawn(
     steps = np.zeros((count, len(flow)), np.int64)
     for note, table in enumerate(flow):
         after = choose(table[state])
-        way = move[note, state // degrees, after // degrees]
+        way = moves[note, after // degrees - state // degrees + 2 * _REACH]
         steps[:, note] = interval[way, choose(share[way, :, state % degrees, after % degrees])]
         state = after
     return steps

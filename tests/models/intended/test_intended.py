@@ -118,7 +118,7 @@ def test_interval_posteriors_match_enumeration():
     moves, share = reading.transition[0, 0].detach().numpy(), reading.share.numpy()
     total = np.zeros(12)
     for a, b in itertools.product(range(len(moves)), repeat=2):
-        move = int(lattice.move[0, a // 12, b // 12])
+        move = int(lattice.moves[0, b // 12 - a // 12 + 10])
         weight = np.exp(emission[0, a] + moves[a, b] + emission[1, b])
         total[lattice.interval[move].numpy() + 4] += weight * share[move, :, a % 12, b % 12]
     np.testing.assert_allclose(found[0], total[2:11] / total.sum(), atol=1e-4)
