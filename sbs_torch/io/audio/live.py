@@ -61,6 +61,8 @@ def microphone_blocks(rate: int, report: Callable[[Overflow], None]) -> Iterator
         with closing(_readings(sounddevice, rate)) as readings:
             yield from on_true_clock(readings, rate, report)
     except sounddevice.PortAudioError as error:
+        if "querying device -1" in str(error):  # PortAudio's number for no default device
+            raise InputError("no microphone was found: the system has no default input") from error
         raise InputError(f"the microphone cannot be read at {rate} Hz: {error}") from error
 
 
