@@ -1,7 +1,5 @@
 """The table of commands, and the last stop for errors."""
 
-import atexit
-import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +12,7 @@ import typer
 from sbs_torch._values import InputError
 from sbs_torch.cli.console import print_error
 from sbs_torch.cli.options import Debug
+from sbs_torch.cli.process import tune_process
 from sbs_torch.cli.table_flags import with_table_flags
 from sbs_torch.pipelines.runner.outcomes import describe
 
@@ -72,8 +71,7 @@ def _root(
 def run(arguments: Sequence[str] | None) -> None:
     own_process = arguments is None
     if own_process:
-        gc.set_threshold(200_000)  # collecting during the imports costs half a second
-        atexit.register(gc.freeze)  # and so does collecting on the way out
+        tune_process()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         app(arguments, prog_name="sbs")

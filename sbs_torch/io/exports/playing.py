@@ -54,7 +54,8 @@ def velocities(notes: Notes, level: np.ndarray | None) -> np.ndarray:
         return np.full(len(notes), _PLAIN_VELOCITY)
     first = (notes.onset / HOP).round().astype(int).clip(0, len(level) - 1)
     stop = np.maximum((notes.offset / HOP).round().astype(int), first + 1)
-    decibels = np.array([np.quantile(level[a:b], 0.7) for a, b in zip(first, stop, strict=True)])
+    ranked = (np.sort(level[a:b]) for a, b in zip(first, stop, strict=True))
+    decibels = np.array([np.interp(0.7 * (len(x) - 1), np.arange(len(x)), x) for x in ranked])
     return velocity_at(decibels - np.quantile(decibels, 0.95, method="higher"))
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 
 from sbs_torch._measures import NoteScores, note_scores
 from sbs_torch._values import HOP, Notes
@@ -186,6 +185,8 @@ def _calibration(found: Sequence[Notes], truth: Sequence[Notes]) -> tuple[float,
         said = np.exp(point[0]) * logit + point[1]
         prior = (point**2).sum() / (2 * _CALIBRATION_SPREAD**2)
         return np.logaddexp(0, np.where(right, -said, said)).sum() + prior
+
+    from scipy.optimize import minimize  # a third of a second, which a transcription is spared
 
     slope, shift = minimize(loss, np.zeros(2)).x
     return float(np.exp(slope)), float(shift)
