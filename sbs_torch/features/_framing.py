@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from sbs_torch._transfers import is_plain
 from sbs_torch._values import HOP, SAMPLE_RATE
 
 HOP_SAMPLES = round(HOP * SAMPLE_RATE)
@@ -39,6 +41,11 @@ def samples_under(waveform: Tensor, lengths: Tensor, block: slice, window: int) 
     """
     first = block.start * HOP_SAMPLES - window // 2
     count = (block.stop - block.start - 1) * HOP_SAMPLES + window
+    alone = len(lengths) == 1 and lengths.device.type == "cpu" and is_plain(lengths)
+    if alone and (length := int(lengths)) > max(first, 0):  # many times quicker than the gather
+        beyond = max(-first, 0), max(first + count - length, 0)
+        inside = waveform[:, max(first, 0) : min(first + count, length)].float()
+        return pad(inside, beyond, "replicate") if any(beyond) else inside
     index = torch.arange(first, first + count, device=waveform.device)
     index = torch.minimum(index, lengths[:, None] - 1).clamp_min(0)
     return torch.where(lengths[:, None] > 0, waveform.gather(1, index), 0).float()
@@ -57,16 +64,21 @@ def frame_power(waveform: Tensor, lengths: Tensor) -> Tensor:
     return (10 * torch.cat(parts, 1).clamp_min(1e-20).log10()).clamp_min(SILENCE_DB)
 
 
+def squared_magnitude(spectrum: Tensor) -> Tensor:
+    squares = torch.view_as_real(spectrum).square()
+    return squares[..., 0] + squares[..., 1]
+
+
 def neighbours(values: Tensor, reach: int, fill: float) -> Tensor:
     """A view [..., T, 2 * reach + 1] of the frames around each frame of ``values`` [..., T]."""
-    padded = torch.nn.functional.pad(values, (reach, reach), value=fill)
+    padded = pad(values, (reach, reach), value=fill)
     return padded.unfold(-1, 2 * reach + 1, 1)
 
 
 def running_max(values: Tensor, reach: int) -> Tensor:
     """The maximum of ``values`` [..., T] within ``reach`` frames, in O(T log reach)."""
     width, covered = 2 * reach + 1, 1
-    values = torch.nn.functional.pad(values, (reach, reach), value=-torch.inf)
+    values = pad(values, (reach, reach), value=-torch.inf)
     while covered < width:
         step = min(covered, width - covered)
         values, covered = torch.maximum(values[..., :-step], values[..., step:]), covered + step

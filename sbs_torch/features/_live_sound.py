@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbs_torch._values import SAMPLE_RATE
-from sbs_torch.features._framing import HOP_SAMPLES
+from sbs_torch.features._framing import HOP_SAMPLES, squared_magnitude
 from sbs_torch.features._live_spectrum import leaning_window
 
 STEP_FRAMES = 2
@@ -85,8 +85,7 @@ def bin_pitch(bins: Tensor) -> Tensor:
 
 
 def _power(frames: Tensor, size: int) -> Tensor:
-    spectrum = torch.fft.rfft(frames, size)
-    return spectrum.real.square() + spectrum.imag.square()
+    return squared_magnitude(torch.fft.rfft(frames, size))
 
 
 def _places(device: torch.device | None) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbs_torch._values import SAMPLE_RATE
+from sbs_torch.features._framing import squared_magnitude
 
 WINDOW, HOP_SAMPLES = 1792, 640
 STEPS, _REACH = 6, 3
@@ -38,5 +39,5 @@ class LiveSpectrum:
         """Power [..., TUNINGS, pitches] of [..., WINDOW] samples."""
         windows = windows - windows.mean(-1, keepdim=True)
         spectrum = torch.fft.rfft(windows * self._window, _FFT)[..., :_BINS]
-        power = (spectrum.real.square() + spectrum.imag.square()) @ self._filters
+        power = squared_magnitude(spectrum) @ self._filters
         return power.unfold(-1, TUNINGS, STEPS).mT

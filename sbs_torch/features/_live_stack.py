@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sbs_torch._values import SAMPLE_RATE
+from sbs_torch.features._framing import squared_magnitude
 from sbs_torch.features._live_spectrum import WINDOW, leaning_window
 
 LOWEST, SEMITONES, THIRDS = 33, 60, 3
@@ -43,7 +44,7 @@ class LiveStack:
         """[B, T, SEMITONES, STACK_CHANNELS] and [B, T, OUTLINE_CHANNELS], of [B, T, WINDOW]."""
         windows = windows - windows.mean(2, keepdim=True)
         bins = torch.fft.rfft(windows[:, :, None] * self._windows, _FFT)[..., : len(self._filters)]
-        power = (bins.real.square() + bins.imag.square()) @ self._filters
+        power = squared_magnitude(bins) @ self._filters
         level = 10 * (power + 1e-20).log10()
         now = level[:, :, 0, 19 * THIRDS :].amax(2, keepdim=True).clamp(min=_QUIETEST_DB)
         faded = torch.arange(1, now.shape[1] + 1, device=now.device)[:, None] * self._fading

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from sbs_torch._values import SAMPLE_RATE
-from sbs_torch.features._framing import running_max
+from sbs_torch.features._framing import running_max, squared_magnitude
 
 HOP_SAMPLES = 640
 FIRST_NOTE, NOTES, BINS_PER_NOTE = 16, 103, 3
@@ -47,7 +47,7 @@ def _decibels(waveform: Tensor, size: int) -> Tensor:
     parts, filters = [], _filters(2 * size).to(waveform.device)
     for block in frames.split(128):
         spectrum = torch.fft.rfft((block - block.mean(1, keepdim=True)) * window, 2 * size)
-        parts.append((spectrum.real.square() + spectrum.imag.square()) @ filters)
+        parts.append(squared_magnitude(spectrum) @ filters)
     return 10 * (torch.cat(parts) / window.sum().square() + 1e-20).log10()
 
 

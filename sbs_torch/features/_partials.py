@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from sbs_torch._values import SAMPLE_RATE
-from sbs_torch.features._framing import HOP_SAMPLES, samples_under
+from sbs_torch.features._framing import HOP_SAMPLES, samples_under, squared_magnitude
 from sbs_torch.features._harmonic_stack import Levels
 from sbs_torch.features._sound import BANDS, mel_filters
 
@@ -28,8 +28,8 @@ def partials(
     device = mid.device
     window = torch.hann_window(_WINDOW, device=device)
     frames = samples_under(mid, lengths, block, _WINDOW).unfold(1, _WINDOW, HOP_SAMPLES)
-    bins = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, _FFT)
-    energy = (bins.real.square() + bins.imag.square()) * (2 / _WINDOW) ** 2 + 1e-20
+    windowed = (frames - frames.mean(-1, keepdim=True)).mul_(window * (2 / _WINDOW))
+    energy = squared_magnitude(torch.fft.rfft(windowed, _FFT)).add_(1e-20)
 
     fundamental = 440 * 2 ** ((pitch[..., None] - 69) / 12) * (_FFT / SAMPLE_RATE)
     number = torch.arange(1, _HARMONICS + 1, device=device)

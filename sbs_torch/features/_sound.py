@@ -10,6 +10,7 @@ from sbs_torch.features._framing import (
     frame_blocks,
     running_max,
     samples_under,
+    squared_magnitude,
 )
 from sbs_torch.features._tracker import PitchFrames
 
@@ -35,7 +36,7 @@ def sound_features(waveform: Tensor, lengths: Tensor, frames: PitchFrames) -> Te
     for block in frame_blocks(waveform):
         samples = samples_under(waveform, lengths, block, _WINDOW).unfold(1, _WINDOW, HOP_SAMPLES)
         spectrum = torch.fft.rfft((samples - samples.mean(-1, keepdim=True)) * window)
-        energy = (spectrum.real.square() + spectrum.imag.square()) @ filters
+        energy = squared_magnitude(spectrum) @ filters
         features[:, block, :BANDS] = 10 * (energy + 1e-20).log10()
     features[..., BANDS] = power
     levels = features[..., : BANDS + 1]

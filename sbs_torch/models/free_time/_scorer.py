@@ -80,7 +80,9 @@ class NoteScorer(nn.Module):
         for block in self.blocks:
             assert isinstance(block, nn.Sequential)
             spread, norm, rectify, mix = block
-            hidden = (hidden + mix(rectify(norm(spread(hidden), live)))) * mask
+            # The padding is cleared below, so only training's statistics need to know of it.
+            change = mix(rectify(norm(spread(hidden), live if self.training else None)))
+            hidden = (hidden + change) * mask
         hidden = hidden.relu()
         outputs = self.head(hidden).float()
         count = len(FramePotentials._fields)

@@ -20,7 +20,7 @@ from sbs_torch.models.free_time._notes import decoded, joined_evidence, runs, st
 from sbs_torch.models.free_time._scorer import cues_of
 from sbs_torch.models.melody.compass import Compass, within_compass
 from sbs_torch.models.melody.network import MelodyNetwork, VoiceFrames
-from sbs_torch.models.melody.salience import Salience
+from sbs_torch.models.melody.salience import Salience, quickest_type
 from sbs_torch.ops._lattices import within
 
 ONSET_THRESHOLD = 0.65
@@ -134,7 +134,7 @@ def _pieces(
         )
     lengths = torch.tensor(sizes, device=audio.device)
     levels = measure_levels(audio[:, 0], lengths)
-    salience = network.salience(audio, lengths, levels)
+    salience = network.salience(audio, lengths, levels, quickest_type(audio.device))
     heard = has_accompaniment(salience, levels).tolist()
     settings = heard if accompanied is None else [accompanied] * len(sizes)
     for item, size in enumerate(sizes):

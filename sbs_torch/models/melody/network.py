@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from sbs_torch._transfers import is_plain
 from sbs_torch.features._framing import HOP_SAMPLES
 from sbs_torch.features._harmonic_stack import STRIDE, Levels, harmonic_stack
 from sbs_torch.features._partials import PARTIAL_CHANNELS, partials
@@ -16,7 +17,7 @@ from sbs_torch.models.melody.salience import EVIDENCE_CHANNELS, REACH, Salience,
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._lattices import within
 
-_BLOCK_CPU, _BLOCK_GPU = 1600, 60_000  # frames over the whole batch
+_BLOCK_CPU, _BLOCK_GPU = 1500, 60_000  # frames of float32 over the whole batch
 _BARELY_VOICED = -1.0  # a logit: the scorer is shown a contour even where it is in doubt
 
 
@@ -52,15 +53,22 @@ class MelodyNetwork(nn.Module):
         self.front = SalienceNetwork(channels, width)
         self.scorer = NoteScorer(PARTIAL_CHANNELS + EVIDENCE_CHANNELS + 2, width, dilations, 4)
 
-    def salience(self, audio: Tensor, lengths: Tensor, levels: Levels) -> Salience:
-        """Of ``audio`` [B, 1 or 2, N], mid and side, whose items are ``lengths`` samples long."""
+    def salience(
+        self, audio: Tensor, lengths: Tensor, levels: Levels, dtype: torch.dtype = torch.float32
+    ) -> Salience:
+        """Of ``audio`` [B, 1 or 2, N], mid and side, whose items are ``lengths`` samples long.
+
+        ``dtype`` is that of the front end's planes, and not of the result.
+        """
         total, margin, parts = levels.power.shape[1], STRIDE * REACH, []
-        for block in _blocks(audio, total):
+        for block in _blocks(audio, total, dtype):
             wide = slice(max(block.start - margin, 0), min(block.stop + margin, total))
             with torch.autocast(audio.device.type, enabled=False):
-                stack, outline = harmonic_stack(audio, lengths, levels, wide)
+                stack, outline = harmonic_stack(audio, lengths, levels, wide, dtype)
             frame = torch.arange(wide.start, wide.stop, STRIDE, device=audio.device)
-            heard = self.front(stack, outline, frame * HOP_SAMPLES <= lengths[:, None])
+            live = frame * HOP_SAMPLES <= lengths[:, None]
+            unpadded = live.device.type == "cpu" and is_plain(live) and live.all()
+            heard = self.front(stack, outline, None if unpadded else live)
             own = slice(
                 (block.start - wide.start) // STRIDE, -((wide.start - block.stop) // STRIDE)
             )
@@ -96,7 +104,8 @@ class MelodyNetwork(nn.Module):
         return self.scorer.chain(frames.potentials, state_pitch, counts, support=scores)
 
 
-def _blocks(audio: Tensor, total: int) -> Iterator[slice]:
+def _blocks(audio: Tensor, total: int, dtype: torch.dtype = torch.float32) -> Iterator[slice]:
     budget = _BLOCK_CPU if audio.device.type == "cpu" else _BLOCK_GPU
+    budget = budget * torch.float32.itemsize // dtype.itemsize
     step = max(budget // len(audio) // STRIDE, 10 * REACH) * STRIDE
     return (slice(first, min(first + step, total)) for first in range(0, total, step))

@@ -1,11 +1,14 @@
 """The front end: which pitch the voice has, and whether there is a voice and a band."""
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import conv2d, linear, max_pool2d
 
+from sbs_torch._values import InputError
 from sbs_torch.features._harmonic_stack import (
     OUTLINE_CHANNELS,
     SEMITONES,
@@ -55,32 +58,70 @@ class SalienceNetwork(nn.Module):
         self.summary = nn.Conv1d(channels + context + 1, context, 3, padding=1)
         self.head = nn.Linear(context, 2 + EVIDENCE_CHANNELS)
 
-    def forward(self, stack: Tensor, outline: Tensor, live: Tensor) -> Salience:
-        """From ``harmonic_stack``'s results; ``live`` [B, t] is false in the padding."""
-        hidden = self.stem(stack)
-        hidden = hidden + self.register.to(hidden.dtype)
-        mask = live[..., None].to(hidden.dtype)
-        hidden = _residual(self.early, hidden, mask[..., None])
-        context = self.gather(torch.cat([hidden.amax(2), outline], 2)).mT
-        for layer in self.context:
-            context = context + layer(context.relu() * mask.mT)
-        context = context.relu().mT
-        hidden = hidden + self.spread(context)[:, :, None]
-        hidden = _residual(self.late, hidden, mask[..., None]).relu()
+    def forward(self, stack: Tensor, outline: Tensor, live: Tensor | None) -> Salience:
+        """From ``harmonic_stack``'s results; ``live`` [B, t] is false in the padding, if any.
 
-        scores = 2 * self.bins(hidden).flatten(2).float()
-        pitch = scores.log_softmax(2)
+        The planes of time and pitch, which are most of the work, have the stack's type.
+        """
+        hidden = _convolved(stack, self.stem.weight[..., None, None], self.stem.bias)
+        hidden = _residual(self.early, hidden.add_(self.register.to(hidden.dtype)), live)
+        highest = max_pool2d(hidden.permute(0, 3, 1, 2), (1, SEMITONES))  # quicker than amax
+        context = self.gather(torch.cat([highest[..., 0].mT, outline], 2))
+        for layer in self.context:
+            context = context + layer(_rectified(context, live).mT).mT
+        context = _rectified(context, live)
+        spread = self.spread(context).to(hidden.dtype)[:, :, None].repeat(1, 1, SEMITONES, 1)
+        hidden = _rectified(_residual(self.late, spread.add_(hidden), live), live)
+
+        bins = linear(hidden, self.bins.weight.to(hidden.dtype)).float() + self.bins.bias
+        pitch = (2 * bins.flatten(2)).log_softmax(2)
         attention = pitch.detach().exp().unflatten(2, (SEMITONES, THIRDS)).sum(3)
-        chosen = (attention[:, :, None] @ hidden)[:, :, 0]
-        sureness = attention.amax(2, keepdim=True)
-        summary = self.summary((torch.cat([chosen, context, sureness], 2) * mask).mT)
+        chosen = (attention[:, :, None].to(hidden.dtype) @ hidden)[:, :, 0]
+        sureness = _rectified(attention.amax(2, keepdim=True), live)
+        summary = self.summary(torch.cat([chosen, context, sureness], 2).mT)
         outputs = self.head(summary.relu().mT).float()
         return Salience(pitch, outputs[..., 0], outputs[..., 1], outputs[..., 2:])
 
 
-def _residual(layers: nn.ModuleList, hidden: Tensor, mask: Tensor) -> Tensor:
-    """``hidden`` is [B, t, semitones, channels], the layout in which convolutions are fastest."""
+def quickest_type(device: torch.device) -> torch.dtype:
+    """For the planes: bfloat16, in which they were trained, on a CPU that has units for it."""
+    wanted = os.environ.get("SBS_PRECISION") or "auto"
+    if wanted not in ("auto", "float32"):
+        raise InputError(f"SBS_PRECISION must be auto or float32, not {wanted!r}")
+    if wanted == "auto" and device.type == "cpu" and _has_bfloat16_units():
+        return torch.bfloat16
+    return torch.float32
+
+
+def _has_bfloat16_units() -> bool:
+    """Without them, or without oneDNN, torch would imitate the type slowly."""
+    try:
+        library = torch.backends.mkldnn.enabled and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+        return bool(library and torch.cpu._is_avx512_bf16_supported())
+    except AttributeError:  # torch has no public way to ask in every version
+        return False
+
+
+def _rectified(values: Tensor, live: Tensor | None) -> Tensor:
+    """Of [B, t, ...]: the positive part, and 0 in the padding."""
+    if live is None:
+        return values.relu()
+    return (values * live.view(*live.shape, *[1] * (values.ndim - 2)).to(values.dtype)).relu_()
+
+
+def _residual(layers: nn.ModuleList, hidden: Tensor, live: Tensor | None) -> Tensor:
     for layer in layers:
-        change = layer((hidden * mask).relu_().permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        assert isinstance(layer, nn.Conv2d)
+        change = _convolved(_rectified(hidden, live), layer.weight, layer.bias, layer.dilation)
         hidden = change.add_(hidden)
     return hidden
+
+
+def _convolved(
+    planes: Tensor, weight: Tensor, bias: Tensor | None, dilation: Sequence[int] = (1, 1)
+) -> Tensor:
+    """``planes`` are [B, t, semitones, channels], the layout in which convolutions are fastest."""
+    weight, bias = weight.to(planes.dtype), None if bias is None else bias.to(planes.dtype)
+    padding = [step * (weight.shape[2] // 2) for step in dilation]
+    result = conv2d(planes.permute(0, 3, 1, 2), weight, bias, 1, padding, dilation)
+    return result.permute(0, 2, 3, 1)

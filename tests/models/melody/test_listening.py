@@ -5,10 +5,11 @@ import pytest
 import torch
 from tones import piano, voice, with_hiss
 
-from sbs_torch import Notes, load_model
+from sbs_torch import InputError, Notes, load_model
 from sbs_torch.models._heard import NoteEvidence
 from sbs_torch.models.free_time import _notes
 from sbs_torch.models.melody import network as _network
+from sbs_torch.models.melody import salience
 from sbs_torch.models.melody.listening import listen, without_strays
 
 TUNE = [60, 64, 62, 67, 65, 64]
@@ -38,7 +39,28 @@ def test_a_batch_of_mono_and_stereo_gives_what_each_gives_alone(network):
         assert_same(found, listen(network, [audio], None)[0])
 
 
-def test_gain_changes_only_the_level(network):
+def test_bfloat16_planes_give_the_notes_of_float32(network, monkeypatch):
+    found = []
+    for units in (True, False):
+        monkeypatch.setattr(salience, "_has_bfloat16_units", lambda units=units: units)
+        found.append(listen(network, [SONG], None)[0].evidence.notes)
+    quick, exact = found
+    assert len(exact) == 12 and (quick.confidence != exact.confidence).any()
+    for name, tolerance in (("onset", 0.011), ("pitch", 0.01), ("confidence", 0.02)):
+        np.testing.assert_allclose(getattr(quick, name), getattr(exact, name), atol=tolerance)
+
+
+def test_the_precision_can_be_fixed(monkeypatch):
+    monkeypatch.setattr(salience, "_has_bfloat16_units", lambda: True)
+    monkeypatch.setenv("SBS_PRECISION", "float32")
+    assert salience.quickest_type(torch.device("cpu")) == torch.float32
+    monkeypatch.setenv("SBS_PRECISION", "half")
+    with pytest.raises(InputError, match="SBS_PRECISION must be auto or float32"):
+        salience.quickest_type(torch.device("cpu"))
+
+
+def test_gain_changes_only_the_level(network, monkeypatch):
+    monkeypatch.setenv("SBS_PRECISION", "float32")
     loud, soft = (listen(network, [SONG * gain], None)[0] for gain in (1, 0.1))
     assert_same(soft, loud)
     torch.testing.assert_close(soft.level, loud.level - 20, atol=0.05, rtol=0)
