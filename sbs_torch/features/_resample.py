@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbs_torch._values import SAMPLE_RATE
+from sbs_torch._values import SAMPLE_RATE, InputError
 from sbs_torch.features._stream import with_margins
 
 _LARGEST_KERNEL = 500_000  # the product of the two rates in lowest terms
@@ -66,7 +66,13 @@ def _resampled(run: Tensor, before: int, size: int, down: int, up: int) -> Tenso
 
 
 def _sinc(waveform: Tensor, down: int, up: int, bandwidth: float = 1.0) -> Tensor:
-    import torchaudio.functional
+    try:
+        import torchaudio.functional
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"resampling needs the torchaudio that was built for torch {torch.__version__}; "
+            f"install the two together, as https://pytorch.org/get-started/locally/ says ({error})"
+        ) from error
 
     # torchaudio rounds its output length in float32, so ask for a little more than is needed.
     padded = torch.nn.functional.pad(waveform, (0, down))

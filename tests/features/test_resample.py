@@ -1,8 +1,10 @@
 import math
+import sys
 
 import pytest
 import torch
 
+from sbs_torch import InputError
 from sbs_torch.features._resample import resample
 
 
@@ -31,3 +33,9 @@ def test_short_batches(rate, samples, expected):
 def test_a_bad_rate_is_named():
     with pytest.raises(ValueError, match="-1"):
         resample(torch.zeros(10), -1)
+
+
+def test_a_torchaudio_that_does_not_load_is_named_as_the_cause(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
+    with pytest.raises(InputError, match="install the two together"):
+        resample(sine(440, 44100, 100), 44100)
