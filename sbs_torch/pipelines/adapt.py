@@ -47,7 +47,7 @@ class Hearing(NamedTuple):
     traits: np.ndarray  # of its expression
     range: np.ndarray
     remark: str  # what was heard
-    network: str  # the digest of the one that heard it
+    network: str  # the digest of the one that heard it, if there are excerpts
     labels: Path | None  # the corrected notes, if they are learned from
     excerpts: list[Excerpts]  # of those
     warning: str  # why they are not

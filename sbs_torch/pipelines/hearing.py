@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from sbs_torch._transfers import read_back, sent
 from sbs_torch._values import HOP, InputError, Notes, PitchTrack, midi_to_hz
 from sbs_torch.features import PitchFrames, PitchTracker, Yin
 from sbs_torch.features._choice import make_tracker
 from sbs_torch.features._framing import frame_count
 from sbs_torch.features._sound import sound_features
-from sbs_torch.models._heard import NoteEvidence
+from sbs_torch.models._heard import KEEP_CHAINS, NoteEvidence
 from sbs_torch.models.free_time import FreeTimeBayes, FreeTimeNetwork
 from sbs_torch.models.free_time._adapter import NoteAdapter
 from sbs_torch.models.free_time._evidence import midi_pitch
@@ -32,13 +33,15 @@ NoteModel = MelodyNetwork | FreeTimeNetwork | FreeTimeBayes
 
 @dataclass(frozen=True, eq=False)
 class Heard:
+    """On the host, but for chains that are kept, and a waveform that was given on a device."""
+
     track: PitchTrack
     level: np.ndarray | None  # [T] the voice's in dB, from audio
     evidence: NoteEvidence | None  # from a learned model
     find_notes: Callable[[], Notes] = Notes.empty  # where there is no evidence
     mixture: Tensor | None = None  # [N] the waveform, if it has an accompaniment
     remark: str = ""  # what was heard, and by what, for the user
-    network: str = ""  # the digest of the one that gave the evidence
+    network: str = ""  # the digest of the one that gave the evidence, if its chains are kept
 
     @cached_property
     def notes(self) -> Notes:
@@ -47,31 +50,41 @@ class Heard:
 
 
 class Ear(Protocol):
-    def hear(self, signals: Sequence[Signal], budget: float = 0) -> list[Heard]:
-        """The signals are one batch, of which a network holds ``budget`` seconds at a time."""
+    def hear(
+        self, signals: Sequence[Signal], budget: float = 0, taught: bool = True
+    ) -> list[Heard]:
+        """The signals are one batch, of which a network holds ``budget`` seconds at a time.
+
+        A singer's corrections apply only if ``taught``.
+        """
 
 
 class _Known(NamedTuple):
     """A network, and what a singer's profile has for it."""
 
-    digest: str = ""
+    digest: Callable[[], str] = str
     adapter: NoteAdapter | None = None
     compass: Compass | None = None
     remark: str = ""
 
     @classmethod
     def of(cls, network: torch.nn.Module, singer: Profile | None) -> "_Known":
-        known = cls(digest_of(network))
+        known = cls(cache(partial(digest_of, network)))
         if singer is not None and singer._range is not None and singer.heard.takes:
             known = known._replace(compass=singer._range.compass(singer.heard.takes))
         lessons = None if singer is None else singer._lessons
         if lessons is None or not lessons.gained:
             return known
-        adapter, remark = lessons.adapter(known.digest), "as the singer's corrections taught"
-        if lessons.network != known.digest:
+        adapter, remark = lessons.adapter(known.digest()), "as the singer's corrections taught"
+        if lessons.network != known.digest():
             used = "not used" if adapter is None else "used in part and unchecked"
             remark = f"the singer's corrections {used}, as they were made with another network"
         return known._replace(adapter=adapter, remark=remark)
+
+    def now(self, taught: bool) -> "_Known":
+        """For one call. Hashing the weights is left to those who keep chains to learn from."""
+        known = self if KEEP_CHAINS.get() else self._replace(digest=str)
+        return known if taught else known._replace(adapter=None, remark="")
 
 
 class TrackerEar:
@@ -88,8 +101,10 @@ class TrackerEar:
         self._model = None if model is None else model.to(device)
         self._tracker, self._device = tracker.to(device), device
 
-    def hear(self, signals: Sequence[Signal], budget: float = 0) -> list[Heard]:
-        model, known = self._model, self._known
+    def hear(
+        self, signals: Sequence[Signal], budget: float = 0, taught: bool = True
+    ) -> list[Heard]:
+        model, known = self._model, self._known.now(taught)
         tracked = _track(signals, self._tracker, self._device, isinstance(model, FreeTimeNetwork))
         found: Sequence[NoteEvidence | None] = [None] * len(signals)
         if isinstance(model, FreeTimeNetwork):
@@ -99,11 +114,17 @@ class TrackerEar:
         for (frames, _), evidence in zip(tracked, found, strict=True):
             notes: Callable[[], Notes] = Notes.empty
             if isinstance(model, FreeTimeBayes):
-                notes = partial(model.transcribe, frames)
-            level = None if frames.power is None else frames.power.cpu().numpy()
-            contour = PitchTrack(frames.frequency.cpu().double().numpy())
-            results.append(Heard(contour, level, evidence, notes, None, known.remark, known.digest))
+                notes = partial(self._by_bayes, model, frames)
+            level = None if frames.power is None else frames.power.numpy()
+            contour = PitchTrack(frames.frequency.double().numpy())
+            results.append(
+                Heard(contour, level, evidence, notes, None, known.remark, known.digest())
+            )
         return results
+
+    def _by_bayes(self, model: FreeTimeBayes, frames: PitchFrames) -> Notes:
+        there = (None if part is None else sent(part, self._device) for part in frames)
+        return model.transcribe(PitchFrames._make(there))
 
 
 class MelodyEar:
@@ -130,13 +151,16 @@ class MelodyEar:
         if self._only_contour:
             self._known = self._known._replace(adapter=None)
         self._network = None if network is None else network.to(device)
-        self._tracked, self._accompanied, self._device = tracked, accompanied, device
+        self._tracked, self._accompanied = tracked, accompanied
 
-    def hear(self, signals: Sequence[Signal], budget: float = 0) -> list[Heard]:
+    def hear(
+        self, signals: Sequence[Signal], budget: float = 0, taught: bool = True
+    ) -> list[Heard]:
         audio = {index: x for index, x in enumerate(signals) if isinstance(x, Tensor)}
         heard: dict[int, Heard] = {}
         if audio and not (self._only_mixtures and self._accompanied is False):
-            heard = dict(zip(audio, self._melodies(list(audio.values()), budget), strict=True))
+            melodies = self._melodies(list(audio.values()), budget, taught)
+            heard = dict(zip(audio, melodies, strict=True))
         passed = {}
         for index, signal in enumerate(signals):
             if index not in heard or (self._only_mixtures and heard[index].mixture is None):
@@ -144,7 +168,7 @@ class MelodyEar:
             elif self._only_contour:
                 passed[index] = heard[index].track
         for index, result in zip(
-            passed, self._tracked.hear(list(passed.values()), budget), strict=True
+            passed, self._tracked.hear(list(passed.values()), budget, taught), strict=True
         ):
             if index in heard and (first := heard[index]).mixture is not None:
                 result = replace(result, level=first.level, mixture=first.mixture)
@@ -156,24 +180,23 @@ class MelodyEar:
             for index in range(len(signals))
         ]
 
-    def _melodies(self, audio: Sequence[Tensor], budget: float) -> list[Heard]:
+    def _melodies(self, audio: Sequence[Tensor], budget: float, taught: bool) -> list[Heard]:
         assert self._network is not None
-        audio, results = [signal.to(self._device) for signal in audio], []
-        digest, adapter, compass, remark = self._known
+        (digest, adapter, compass, remark), results = self._known.now(taught), []
         melodies = listen(
             self._network, audio, self._accompanied, round(budget / HOP), adapter, compass
         )
         for signal, (evidence, level, accompanied) in zip(audio, melodies, strict=True):
-            contour = PitchTrack(np.nan_to_num(midi_to_hz(evidence.pitch.cpu().double().numpy())))
+            contour = PitchTrack(np.nan_to_num(midi_to_hz(evidence.pitch.double().numpy())))
             mixture = signal[0] if accompanied else None
             results.append(
                 Heard(
                     contour,
-                    level.cpu().numpy(),
+                    level.numpy(),
                     evidence,
                     mixture=mixture,
                     remark=remark,
-                    network=digest,
+                    network=digest(),
                 )
             )
         return results
@@ -214,29 +237,28 @@ def make_ear(
 def _track(
     signals: Sequence[Signal], tracker: PitchTracker, device: torch.device, with_sound: bool
 ) -> list[tuple[PitchFrames, Tensor | None]]:
-    """Each signal's frames [T], and what the free-time network hears of it. Audio is one batch."""
-    audio, heard = [signal[0].to(device) for signal in signals if isinstance(signal, Tensor)], []
+    """Each signal's frames [T] on the host, and on the device what the free-time network hears of
+    it. Audio is one batch."""
+    audio, heard = [signal[0] for signal in signals if isinstance(signal, Tensor)], []
     if audio:
         waveform = audio[0][None] if len(audio) == 1 else pad_sequence(audio, batch_first=True)
-        lengths = torch.tensor([len(signal) for signal in audio], device=device)
+        waveform, lengths = sent(waveform, device), torch.tensor([len(x) for x in audio])
         frames, sound = tracker(waveform, lengths), None
         if with_sound and waveform.shape[1]:
             # The network was trained on YIN's aperiodicity.
             by_yin = frames if isinstance(tracker, Yin) else Yin()(waveform, lengths)
-            sound = sound_features(waveform, lengths, by_yin)
+            sound = sound_features(waveform, sent(lengths, device), by_yin)
+        parts = read_back(frames)
         for item, signal in enumerate(audio):
             own = item, slice(frame_count(len(signal)))
             heard.append(
                 (
-                    PitchFrames._make(part[own] for part in frames),
+                    PitchFrames._make(part[own] for part in parts),
                     None if sound is None else sound[own],
                 )
             )
     for index, track in enumerate(signals):
         if isinstance(track, PitchTrack):
             frequency = np.nan_to_num(track.frequency, posinf=0).clip(min=0)
-            heard.insert(
-                index,
-                (PitchFrames(torch.tensor(frequency, dtype=torch.float32, device=device)), None),
-            )
+            heard.insert(index, (PitchFrames(torch.tensor(frequency, dtype=torch.float32)), None))
     return heard

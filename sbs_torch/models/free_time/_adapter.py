@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, conv1d, pad
 
+from sbs_torch._transfers import sent
 from sbs_torch.models._heard import Cues
 from sbs_torch.ops import SemiMarkov
 from sbs_torch.ops._lattices import SemiMarkovLattice, within
@@ -66,9 +67,9 @@ class Reading(NamedTuple):
         return cls(chain._lattice, state_pitch, pitch, emphasis, onset)
 
     def chain(self) -> SemiMarkov:
-        emission, start, end, duration, tail, transition, _, _, lengths = self.lattice
+        emission, start, end, duration, tail, transition, initial, _, lengths = self.lattice
         return SemiMarkov(
-            emission, duration, transition[:, 0], None, lengths, start=start, end=end, tail=tail
+            emission, duration, transition[:, 0], initial, lengths, start=start, end=end, tail=tail
         )
 
 
@@ -94,7 +95,7 @@ def width_of(inputs: Tensor) -> int:
 def adapted(reading: Reading, inputs: Tensor, muted: Tensor, adapter: NoteAdapter) -> Reading:
     """``inputs`` are the ``regressors``, and ``muted`` is that of their cues. Differentiable."""
     lattice = reading.lattice
-    weights = {name: value.to(inputs.device) for name, value in adapter.weights.items()}
+    weights = {name: sent(value, inputs.device) for name, value in adapter.weights.items()}
     matrix = torch.cat([weights[name] for name in FRAME_WEIGHTS if name in weights])
     changes = inputs[..., : len(matrix)] @ matrix
     sounding, onset, offset, entry, steadiness, scoops = changes.split(1, 2)
@@ -126,6 +127,6 @@ def adapted(reading: Reading, inputs: Tensor, muted: Tensor, adapter: NoteAdapte
 
 def _tents(knots: tuple[float, ...], points: Tensor) -> Tensor:
     """[points, knots]: the weights that interpolate linearly between the knots."""
-    knot = torch.tensor(knots, dtype=torch.float32, device=points.device)
+    knot = sent(knots, points.device, torch.float32)
     rise = ((points[:, None] - knot[:-1]) / knot.diff()).clamp(0, 1)
     return pad(rise, (1, 0), value=1) - pad(rise, (0, 1))

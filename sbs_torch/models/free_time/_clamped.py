@@ -11,13 +11,8 @@ from torch import Tensor
 from sbs_torch._values import Notes
 from sbs_torch.features._framing import neighbours
 from sbs_torch.models._heard import KeptChain, NoteEvidence
-from sbs_torch.models.free_time._notes import (
-    calibrated,
-    joined,
-    likeliest_paths,
-    path_notes,
-    weighted_pitch,
-)
+from sbs_torch.models.free_time._adapter import Reading
+from sbs_torch.models.free_time._notes import decoded, joined, weighted_pitch
 from sbs_torch.ops import SemiMarkov
 
 _ONSET_REACH = 5  # frames
@@ -38,7 +33,7 @@ def notes_between(
             own,
             before if piece.start == frames.start else None,
             after if piece.stop == frames.stop else None,
-            _may_start(evidence, piece),
+            _may_start(evidence, piece).to(kept.pitch.device),
         )
         parts.append((piece, _notes(chain, kept, own)))
     return joined(parts)
@@ -78,7 +73,7 @@ def sung_pitch(evidence: NoteEvidence, frames: range, near: float | None = None)
     emphasis = torch.zeros_like(pitch)
     for kept, own in _pieces(evidence, frames):
         first = kept.first + own.start - frames.start
-        emphasis[first : first + own.stop - own.start] = kept.emphasis[own]
+        emphasis[first : first + own.stop - own.start] = kept.emphasis[own].to(pitch.device)
     voiced = int((~pitch.isnan()).sum())
     if near is not None:
         pitch = pitch.masked_fill((pitch - near).abs() > _NEAR, torch.nan)
@@ -114,12 +109,6 @@ def _may_start(evidence: NoteEvidence, frames: slice) -> Tensor:
 
 
 def _notes(chain: SemiMarkov, kept: KeptChain, own: slice) -> Notes:
-    marginals, pitch = chain.marginals(differentiable=False), kept.pitch[own]
-    lengths = torch.tensor([len(pitch)], device=pitch.device)
-    (states,), (starts,) = likeliest_paths(
-        marginals, kept.state_pitch[None], lengths, kept.threshold
-    )
-    notes = path_notes(
-        states, starts, marginals.starts[0], kept.state_pitch, pitch, kept.emphasis[own]
-    )
-    return calibrated(notes, kept.calibration)
+    voice = kept.state_pitch[None], kept.pitch[None, own], kept.emphasis[None, own]
+    reading = Reading.of(chain, *voice, kept.threshold)
+    return decoded(reading, calibrations=[kept.calibration]).pieces[0].notes

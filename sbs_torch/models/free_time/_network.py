@@ -1,6 +1,7 @@
 """Notes in free time from a tracked F0, by a semi-Markov model whose potentials are learned."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from sbs_torch._buckets import bucketed
+from sbs_torch._transfers import read_back, sent
 from sbs_torch._values import Notes
 from sbs_torch.features._sound import CHANNELS, SILENT_FRAME
 from sbs_torch.models._heard import NoteEvidence
@@ -61,34 +63,37 @@ class FreeTimeNetwork(NoteScorer):
         """Each recording's notes and posterior probabilities, from its pitch and sound.
 
         They are found in batches of at most ``budget`` frames when padded, or else of one piece.
+        The results lie where the pitch does, which may be on the host.
         """
+        pitches = read_back(pitch for pitch, _ in recordings)
+        cut = _cut(pitches, [sound for _, sound in recordings])
         found: list[list[tuple[slice, NoteEvidence]]] = [[] for _ in recordings]
-        for batch in bucketed(_cut(recordings), lambda piece: len(piece.pitch), budget):
+        for batch in bucketed(cut, lambda piece: len(piece.pitch), budget):
             for piece, evidence in zip(batch, self._decode(batch, _adapter), strict=True):
                 found[piece.recording].append((piece.frames, evidence))
-        pairs = zip(found, recordings, strict=True)
-        return [joined_evidence(parts, pitch) for parts, (pitch, _) in pairs]
+        return [
+            _beside(given, joined_evidence(parts, pitch))
+            for parts, pitch, (given, _) in zip(found, pitches, recordings, strict=True)
+        ]
 
-    def _decode(
-        self, batch: Sequence["_Piece"], adapter: NoteAdapter | None
-    ) -> Iterator[NoteEvidence]:
+    def _decode(self, batch: Sequence["_Piece"], adapter: NoteAdapter | None) -> list[NoteEvidence]:
         """Each piece follows a silence: the network has learned that none starts on a note."""
-        pitch = pad(
-            pad_sequence([piece.pitch for piece in batch], True), (_LEAD, 0), value=torch.nan
-        )
-        sound = pitch.new_zeros(*pitch.shape, CHANNELS)
+        device, pitch = self.duration.device, pad_sequence([piece.pitch for piece in batch], True)
+        pitch = sent(pad(pitch, (_LEAD, 0), value=torch.nan), device)
+        sound, silence = pitch.new_zeros(*pitch.shape, CHANNELS), sent(SILENT_FRAME, device)
         for item, piece in enumerate(batch):
             if piece.sound is not None:
-                sound[item, :_LEAD] = pitch.new_tensor(SILENT_FRAME)
+                sound[item, :_LEAD] = silence
                 sound[item, _LEAD : _LEAD + len(piece.sound)] = piece.sound
-        lengths = torch.tensor([len(piece.pitch) for piece in batch], device=pitch.device)
+        lengths = sent([len(piece.pitch) for piece in batch], device)
         potentials, _, hidden = self.score(pitch, sound, within(lengths + _LEAD, pitch.shape[1]))
         heard = FramePotentials._make(part[:, _LEAD:] for part in potentials)
         pitch = pitch[:, _LEAD:]
-        state_pitch = pad_sequence([piece.state_pitch for piece in batch], True, torch.nan)
+        states = pad_sequence([piece.state_pitch for piece in batch], True, torch.nan)
+        state_pitch = sent(states, device)
         chain = self.chain(heard, state_pitch, lengths)
         reading = Reading.of(chain, state_pitch, pitch, heard.emphasis, _ONSET_THRESHOLD)
-        return decoded(reading, cues_of(heard, pitch, hidden[:, _LEAD:]), adapter)
+        return decoded(reading, partial(cues_of, heard, pitch, hidden[:, _LEAD:]), adapter).pieces
 
 
 class _Piece(NamedTuple):
@@ -99,9 +104,14 @@ class _Piece(NamedTuple):
     sound: Tensor | None
 
 
-def _cut(recordings: Sequence[tuple[Tensor, Tensor | None]]) -> list[_Piece]:
+def _cut(pitches: Sequence[Tensor], sounds: Sequence[Tensor | None]) -> list[_Piece]:
     return [
         _Piece(index, frames, state_pitch, pitch[frames], None if sound is None else sound[frames])
-        for index, (pitch, sound) in enumerate(recordings)
+        for index, (pitch, sound) in enumerate(zip(pitches, sounds, strict=True))
         for frames, state_pitch in pieces(pitch)
     ]
+
+
+def _beside(pitch: Tensor, evidence: NoteEvidence) -> NoteEvidence:
+    onset, states, state_pitch = (sent(part, pitch.device) for part in evidence[2:5])
+    return evidence._replace(pitch=pitch, onset=onset, states=states, state_pitch=state_pitch)

@@ -1,13 +1,15 @@
 """From a chain over a rest and quarter tones to notes."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import fields, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbs_torch._transfers import read_back
 from sbs_torch._values import HOP, Notes
 from sbs_torch.features._framing import neighbours, running_max
 from sbs_torch.models._heard import KEEP_CHAINS, Cues, KeptChain, NoteEvidence
@@ -22,6 +24,7 @@ SHORTEST_NOTE = 4  # frames
 _FRAME_WORTH = 0.05  # against an onset's 1
 _DWELL = 5  # frames
 _LONGEST_PIECE = 12_000
+_QUARTER_TONES = 256
 _PITCH_TOLERANCE = 0.5
 _PITCH_QUANTILE = 0.8
 _VIBRATO_FRAMES = 30
@@ -45,39 +48,68 @@ def joined(parts: Iterable[tuple[slice, Notes]]) -> Notes:
     return Notes(*(np.concatenate([getattr(p, f.name) for p in moved]) for f in fields(Notes)))
 
 
+class Decoded(NamedTuple):
+    """On the host, but for the chains that are kept."""
+
+    pieces: list[NoteEvidence]
+    beside: list[Tensor]
+
+
 def decoded(
     reading: Reading,
-    cues: Cues | None = None,
+    cues: Callable[[], Cues] | None = None,
     adapter: NoteAdapter | None = None,
     calibrations: Sequence[tuple[float, float]] | None = None,
-) -> Iterator[NoteEvidence]:
+    beside: Sequence[Tensor] = (),
+) -> Decoded:
     """What the chain holds for each piece of a batch. An ``adapter`` needs the ``cues``.
 
-    ``calibrations`` are the slope and the shift of each piece's confidence, as a logit.
+    ``calibrations`` are the slope and the shift of each piece's confidence, as a logit. The device
+    is waited for once, and the tensors ``beside`` are read back in that wait too.
     """
     lengths, state_pitch = reading.lattice.lengths, reading.state_pitch
     calibrations = calibrations or [(1.0, 0.0)] * len(lengths)
+    heard = cues() if cues is not None and (adapter is not None or KEEP_CHAINS.get()) else None
     if adapter is not None:
-        assert cues is not None
-        reading = adapted(reading, regressors(cues, lengths), cues.muted, adapter)
+        assert heard is not None
+        reading = adapted(reading, regressors(heard, lengths), heard.muted, adapter)
         gain, lift = adapter.calibration
         calibrations = [(gain * slope, gain * shift + lift) for slope, shift in calibrations]
     marginals = reading.chain().marginals(differentiable=False)
-    states, starts = likeliest_paths(marginals, state_pitch, lengths, reading.threshold)
-    present = (~state_pitch.isnan()).sum(1).tolist()
-    for item, (length, count) in enumerate(zip(lengths.tolist(), present, strict=True)):
-        own = item, slice(length)
-        begun, sounding = marginals.starts[own], marginals.states[own][:, 1 : count + 1]
-        voice = state_pitch[item], reading.pitch[own], reading.emphasis[own]
-        notes = calibrated(path_notes(states[own], starts[own], begun, *voice), calibrations[item])
-        kept = []
-        if KEEP_CHAINS.get():
-            lattice = SemiMarkovLattice._make(part[item : item + 1] for part in reading.lattice)
-            heard = None if cues is None else Cues._make(part[own] for part in cues)
-            kept = [KeptChain(lattice, *voice, reading.threshold, calibrations[item], cues=heard)]
-        yield NoteEvidence(
-            notes, voice[1], begun[:, 1:].sum(1), sounding, state_pitch[item, :count], tuple(kept)
+    paths = likeliest_paths(marginals, state_pitch, lengths, reading.threshold)
+    by_frame = *paths, *marginals[:2], reading.pitch, reading.emphasis
+    lengths, state_pitch, *rest = read_back([lengths, state_pitch, *by_frame, *beside])
+    pieces = []
+    for item, length in enumerate(lengths.tolist()):
+        own, count = (item, slice(length)), int((~state_pitch[item].isnan()).sum())
+        states, starts, sounding, begun, pitch, emphasis = (x[own] for x in rest[: len(by_frame)])
+        notes = path_notes(states, starts, begun, state_pitch[item], pitch, emphasis)
+        pieces.append(
+            NoteEvidence(
+                calibrated(notes, calibrations[item]),
+                pitch,
+                begun[:, 1:].sum(1),
+                sounding[:, 1 : count + 1],
+                state_pitch[item, :count],
+                (_kept(reading, heard, own, calibrations[item]),) if KEEP_CHAINS.get() else (),
+            )
         )
+    return Decoded(pieces, rest[len(by_frame) :])
+
+
+def _kept(
+    reading: Reading, cues: Cues | None, own: tuple[int, slice], calibration: tuple[float, float]
+) -> KeptChain:
+    item = own[0]
+    return KeptChain(
+        SemiMarkovLattice._make(part[item : item + 1] for part in reading.lattice),
+        reading.state_pitch[item],
+        reading.pitch[own],
+        reading.emphasis[own],
+        reading.threshold,
+        calibration,
+        cues=None if cues is None else Cues._make(part[own] for part in cues),
+    )
 
 
 def calibrated(notes: Notes, calibration: tuple[float, float]) -> Notes:
@@ -235,9 +267,21 @@ def pitch_errors(
 
 def state_pitches(pitch: Tensor) -> Tensor:
     """The quarter tones near which the recording dwells."""
-    steps = (2 * pitch[~pitch.isnan()].clamp(0, 127)).round().long()
-    used = neighbours(torch.bincount(steps, minlength=256), 1, 0).sum(-1) >= _DWELL
-    return used.nonzero()[:, 0] / 2
+    return dwelt_on(pitch).nonzero()[:, 0] / 2
+
+
+def dwelt_on(pitch: Tensor) -> Tensor:
+    """For each quarter tone from MIDI 0, whether ``pitch`` [..., T] dwells near it."""
+    steps = (2 * pitch.nan_to_num().clamp(0, 127)).round().long()
+    counts = steps.new_zeros(*pitch.shape[:-1], _QUARTER_TONES)
+    counts.scatter_add_(-1, steps, (~pitch.isnan()).long())
+    return neighbours(counts, 1, 0).sum(-1) >= _DWELL
+
+
+def lowest_states(used: Tensor, room: int) -> Tensor:
+    """[B, room]: the pitches of the quarter tones that are ``used``, and then NaN."""
+    order = (~used).long().argsort(dim=1, stable=True)[:, :room]
+    return (order / 2).masked_fill(~used.gather(1, order), torch.nan)
 
 
 def runs(voiced: Tensor, stride: int = 1) -> Iterator[slice]:

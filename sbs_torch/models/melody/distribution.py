@@ -60,4 +60,4 @@ class NoteDistribution(NamedTuple):
         state_pitch = self.state_pitch.expand(len(self.pitch), -1)
         pitch = self.pitch.masked_fill(self.voiced < 0.5, torch.nan)
         found = decoded(Reading.of(self.chain, state_pitch, pitch, self.emphasis, ONSET_THRESHOLD))
-        return [evidence.notes for evidence in found]
+        return [evidence.notes for evidence in found.pieces]

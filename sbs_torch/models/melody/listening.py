@@ -2,21 +2,29 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.nn.utils.rnn import pad_sequence
 
 from sbs_torch._buckets import bucketed
+from sbs_torch._transfers import read_back, sent
 from sbs_torch._values import HOP, selected
 from sbs_torch.features._framing import HOP_SAMPLES, frame_count, neighbours
-from sbs_torch.features._harmonic_stack import STRIDE, Levels, measure_levels
+from sbs_torch.features._harmonic_stack import STRIDE, Levels, bin_pitch, measure_levels
 from sbs_torch.models._heard import NoteEvidence
 from sbs_torch.models.free_time._adapter import NoteAdapter, Reading
-from sbs_torch.models.free_time._notes import decoded, joined_evidence, runs, state_pitches
+from sbs_torch.models.free_time._notes import (
+    Decoded,
+    decoded,
+    dwelt_on,
+    joined_evidence,
+    lowest_states,
+    runs,
+)
 from sbs_torch.models.free_time._scorer import cues_of
 from sbs_torch.models.melody.compass import Compass, within_compass
 from sbs_torch.models.melody.network import MelodyNetwork, VoiceFrames
@@ -35,21 +43,31 @@ _SPEECH_SHIFT = 1.7  # a logit, which undoes how rare speech is in training
 _SURELY_SPOKEN = 0.75
 _SILENCE_DB = -100.0
 _RULED_OUT = 20.0  # off a frame's score
+_FAINT_VOICING, _SPARE_STATES = -1.0, 6  # a logit, and a margin, in foreseeing a chain's states
 
 
 class Melody(NamedTuple):
+    """On the host."""
+
     evidence: NoteEvidence
     level: Tensor  # [T] the voice's, in dB of full scale
     accompanied: bool
 
 
-class _Piece(NamedTuple):
-    recording: int
-    frames: slice
+class _Front(NamedTuple):
+    """What the front end has heard of a batch, on the device."""
+
     mid: Tensor
     levels: Levels
     salience: Salience
+
+
+class _Piece(NamedTuple):
+    recording: int
+    frames: slice
+    samples: slice
     accompanied: bool
+    states: int | None  # enough for its chain, as far as can be foreseen; None to count them
 
 
 @torch.no_grad()
@@ -66,14 +84,23 @@ def listen(
     Whether each is ``accompanied`` is heard unless it is given. The front end takes them as one
     batch, and the chain at most ``budget`` padded frames at a time, or else one piece. A singer's
     ``compass`` weighs the pitches of a mixture.
+
+    A device is waited for once after the front end, to learn where to cut and how many states to
+    make room for, and then once for each batch of pieces.
     """
-    pieces = list(_pieces(network, recordings, accompanied, compass))
-    counts = [frame_count(audio.shape[1]) for audio in recordings]
-    pitches = [recordings[0].new_empty(count) for count in counts]
+    sizes = [audio.shape[1] for audio in recordings]
+    device = network.scorer.duration.device
+    audio, lengths = sent(_padded(recordings), device), sent(sizes, device)
+    heard = measure_levels(audio[:, 0], lengths)
+    salience = network.salience(audio, lengths, heard, quickest_type(device))
+    front = _Front(audio[:, 0], heard, salience)
+    pieces = list(_pieces(front, sizes, accompanied))
+    pitches = [torch.empty(frame_count(size)) for size in sizes]
     levels = [torch.empty_like(pitch) for pitch in pitches]
     found: list[list[tuple[slice, NoteEvidence]]] = [[] for _ in recordings]
-    for batch in bucketed(pieces, lambda piece: len(piece.levels.power), budget):
-        for piece, (evidence, level) in zip(batch, _decode(network, batch, adapter), strict=True):
+    for batch in bucketed(pieces, lambda piece: piece.frames.stop - piece.frames.start, budget):
+        results = _decode(network, front, batch, adapter, compass)
+        for piece, (evidence, level) in zip(batch, results, strict=True):
             pitches[piece.recording][piece.frames] = evidence.pitch
             levels[piece.recording][piece.frames] = level
             found[piece.recording].append((piece.frames, evidence))
@@ -110,7 +137,7 @@ def without_strays(evidence: NoteEvidence) -> NoteEvidence:
     stray = np.zeros(len(evidence.pitch), bool)
     for onset, offset in zip(notes.onset[~kept], notes.offset[~kept], strict=True):
         stray[max(round(onset / HOP) - 5, 0) : round(offset / HOP)] = True
-    gone = torch.from_numpy(stray).to(evidence.pitch.device)
+    gone = torch.from_numpy(stray)
     return evidence._replace(
         notes=selected(notes, kept),
         pitch=evidence.pitch.masked_fill(gone, torch.nan),
@@ -119,73 +146,111 @@ def without_strays(evidence: NoteEvidence) -> NoteEvidence:
     )
 
 
-def _pieces(
-    network: MelodyNetwork,
-    recordings: Sequence[Tensor],
-    accompanied: bool | None,
-    compass: Compass | None,
-) -> Iterator[_Piece]:
-    sizes = [audio.shape[1] for audio in recordings]
-    channels, longest = max(len(audio) for audio in recordings), max(*sizes, 1)
-    audio = recordings[0][None]
-    if len(recordings) > 1 or not sizes[0]:
-        audio = torch.stack(
-            [pad(x, (0, longest - x.shape[1], 0, channels - len(x))) for x in recordings]
-        )
-    lengths = torch.tensor(sizes, device=audio.device)
-    levels = measure_levels(audio[:, 0], lengths)
-    salience = network.salience(audio, lengths, levels, quickest_type(audio.device))
-    heard = has_accompaniment(salience, levels).tolist()
-    settings = heard if accompanied is None else [accompanied] * len(sizes)
+def _padded(recordings: Sequence[Tensor]) -> Tensor:
+    """[B, channels, N], with at least a sample to read."""
+    channels, longest = map(max, zip(*(audio.shape for audio in recordings), strict=True))
+    if len(recordings) == 1 and longest:
+        return recordings[0][None]
+    batch = recordings[0].new_zeros(len(recordings), channels, max(longest, 1))
+    for row, audio in zip(batch, recordings, strict=True):
+        row[: len(audio), : audio.shape[1]] = audio
+    return batch
+
+
+def _pieces(front: _Front, sizes: Sequence[int], accompanied: bool | None) -> Iterator[_Piece]:
+    salience = front.salience
+    wanted = [has_accompaniment(salience, front.levels), salience.voiced]
+    if salience.pitch.device.type != "cpu":  # where the states cannot be counted without a wait
+        likeliest = bin_pitch(salience.pitch.device)[salience.pitch.argmax(2)]
+        wanted.append(likeliest.masked_fill(salience.voiced < _FAINT_VOICING, torch.nan))
+    heard, voiced, *rough = read_back(wanted)
     for item, size in enumerate(sizes):
-        count, own = frame_count(size), Salience._make(part[item] for part in salience)
-        if compass is not None and settings[item]:
-            own = within_compass(own, compass)
-        for run in runs(own.voiced[: -(-count // STRIDE)] > 0, STRIDE):
-            frames = slice(STRIDE * run.start, min(STRIDE * run.stop, count))
-            yield _Piece(
-                item,
-                frames,
-                audio[item, 0, :size][frames.start * HOP_SAMPLES : frames.stop * HOP_SAMPLES - 1],
-                Levels._make(part[item, frames] for part in levels),
-                Salience._make(part[run] for part in own),
-                settings[item],
-            )
+        count, setting = (
+            frame_count(size),
+            bool(heard[item] if accompanied is None else accompanied),
+        )
+        for run in runs(voiced[item, : -(-count // STRIDE)] > 0, STRIDE):
+            frames, states = slice(STRIDE * run.start, min(STRIDE * run.stop, count)), None
+            if rough:
+                used = dwelt_on(rough[0][item, run].repeat(STRIDE))
+                states = int(used.sum()) + _SPARE_STATES
+            samples = slice(frames.start * HOP_SAMPLES, min(frames.stop * HOP_SAMPLES - 1, size))
+            yield _Piece(item, frames, samples, setting, states)
+
+
+def _stretches(fields: Sequence[Tensor], spans: Sequence[tuple[int, int, int]]) -> list[Tensor]:
+    """Of each [B, T, ...], a row for each (item, first, stop), padded with zeros."""
+    if len(spans) == 1:
+        ((row, start, end),) = spans
+        return [values[row : row + 1, start:end] for values in fields]
+    item, first, stop = sent(spans, fields[0].device).T[..., None]
+    place = first + torch.arange(max(b - a for _, a, b in spans), device=first.device)
+    past, place = place >= stop, place.clamp(max=fields[0].shape[1] - 1)
+    return [
+        values[item, place].masked_fill_(past.view(*past.shape, *[1] * (values.ndim - 2)), 0)
+        for values in fields
+    ]
+
+
+def _gathered(front: _Front, batch: Sequence[_Piece]) -> _Front:
+    samples = [(x.recording, x.samples.start, x.samples.stop) for x in batch]
+    frames = [(x.recording, x.frames.start, x.frames.stop) for x in batch]
+    coarse = [(item, first // STRIDE, -(-stop // STRIDE)) for item, first, stop in frames]
+    return _Front(
+        pad(_stretches([front.mid], samples)[0], (0, 1)),
+        Levels._make(_stretches(front.levels, frames)),
+        Salience._make(_stretches(front.salience, coarse)),
+    )
 
 
 def _decode(
-    network: MelodyNetwork, batch: Sequence[_Piece], adapter: NoteAdapter | None
+    network: MelodyNetwork,
+    front: _Front,
+    batch: Sequence[_Piece],
+    adapter: NoteAdapter | None,
+    compass: Compass | None,
 ) -> Iterator[tuple[NoteEvidence, Tensor]]:
-    def stacked(columns: Iterator[tuple[Tensor, ...]]) -> Iterator[Tensor]:
-        return (pad_sequence(list(column), True) for column in columns)
-
-    mid = pad(pad_sequence([piece.mid for piece in batch], True), (0, 1))
-    lengths = torch.tensor([len(piece.mid) for piece in batch], device=mid.device)
+    mid, levels, salience = _gathered(front, batch)
+    lengths = sent([piece.samples.stop - piece.samples.start for piece in batch], mid.device)
     counts = lengths // HOP_SAMPLES + 1
-    levels = Levels._make(stacked(zip(*(piece.levels for piece in batch), strict=True)))
-    salience = Salience._make(stacked(zip(*(piece.salience for piece in batch), strict=True)))
-    accompanied = torch.tensor([piece.accompanied for piece in batch], device=mid.device)
+    accompanied = sent([piece.accompanied for piece in batch], mid.device)
+    if compass is not None and any(piece.accompanied for piece in batch):
+        weighed = within_compass(salience, compass).pitch
+        salience = salience._replace(
+            pitch=weighed.where(accompanied[:, None, None], salience.pitch)
+        )
     frames = network.frames(mid, lengths, levels, salience, accompanied)
     frames, spoken = sung_frames(frames, levels, counts)
     live = within(counts, frames.pitch.shape[1])
     unvoiced = frames.voiced + _MASKED_VOICING * accompanied[:, None] < 0
     pitch = frames.pitch.masked_fill(unvoiced | ~live, torch.nan)
-    # The chain needs a state even where nothing is sung, and NaN marks it as absent.
-    states = [pad(state_pitches(row), (0, 1), value=torch.nan) for row in pitch]
-    state_pitch = pad_sequence(states, True, torch.nan)
-    chain = network.chain(frames, salience.pitch, state_pitch, counts)
     muted = _RULED_OUT * ((spoken > _SURELY_SPOKEN) & (levels.power >= _SILENCE_DB))
-    results = decoded(
-        Reading.of(chain, state_pitch, frames.traced, frames.potentials.emphasis, ONSET_THRESHOLD),
-        cues_of(frames.potentials, frames.traced, frames.hidden, muted),
-        adapter,
-        [_CALIBRATION[piece.accompanied] for piece in batch],
-    )
-    for item, evidence in enumerate(results):
-        notes, own = evidence.notes, (item, slice(len(evidence.pitch)))
+    used = dwelt_on(pitch)
+    needed = used.sum(1).max()
+
+    def with_room(states: int) -> Decoded:
+        # The chain needs a state even where nothing is sung, and NaN marks it as absent.
+        state_pitch = lowest_states(used, max(states, 1))
+        chain = network.chain(frames, salience.pitch, state_pitch, counts)
+        emphasis = frames.potentials.emphasis
+        return decoded(
+            Reading.of(chain, state_pitch, frames.traced, emphasis, ONSET_THRESHOLD),
+            partial(cues_of, frames.potentials, frames.traced, frames.hidden, muted),
+            adapter,
+            [_CALIBRATION[piece.accompanied] for piece in batch],
+            [needed, spoken, pitch, frames.level],
+        )
+
+    room = max(int(needed) if piece.states is None else piece.states for piece in batch)
+    results = with_room(room)
+    if int(results.beside[0]) > room:
+        results = with_room(int(results.beside[0]))
+    for piece, evidence, speech, line, level in zip(
+        batch, results.pieces, *results.beside[1:], strict=True
+    ):
+        notes, count = evidence.notes, len(evidence.pitch)
         if adapter is None or not adapter.always_sung:
             middle = np.round((notes.onset + notes.offset) / 2 / HOP).astype(int)
-            sung = 1 - spoken[item].cpu().numpy()[middle]
-            notes = replace(notes, confidence=sung * notes.confidence)
-        evidence = evidence._replace(notes=notes, pitch=pitch[own])
-        yield without_strays(evidence) if batch[item].accompanied else evidence, frames.level[own]
+            notes = replace(notes, confidence=(1 - speech.numpy()[middle]) * notes.confidence)
+        evidence = evidence._replace(notes=notes, pitch=line[:count])
+        yield without_strays(evidence) if piece.accompanied else evidence, level[:count]

@@ -105,6 +105,7 @@ def _excerpt(
         **{name: getattr(whole, name)[:, frames, own] for name in ("emission", "start", "end")},
         duration=whole.duration[..., own],
         tail=whole.tail[..., own],
+        initial=whole.initial[..., own],
         transition=whole.transition[:, :, own[:, None], own],
         lengths=torch.full_like(whole.lengths, len(level)),
     )
@@ -134,6 +135,7 @@ def _joined(batch: Sequence[Excerpts]) -> Excerpts:
             pad(lattice.emission, (0, more), value=-torch.inf),
             *(pad(table, (0, more)) for table in tables),
             pad(lattice.transition, (0, more, 0, more)),
+            pad(lattice.initial, (0, more)),
         ]
 
     lattices, state_pitch, pitch, emphasis, _ = zip(*(x.reading for x in batch), strict=True)

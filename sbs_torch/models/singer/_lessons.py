@@ -145,7 +145,7 @@ def _decode(batches: Sequence[Excerpts], adapter: NoteAdapter | None) -> list[No
         reading = batch.reading
         if adapter is not None:
             reading = adapted(reading, batch.inputs, batch.muted, adapter)
-        found += [one.notes for one in decoded(reading, calibrations=batch.calibrations)]
+        found += [one.notes for one in decoded(reading, calibrations=batch.calibrations).pieces]
     return found
 
 

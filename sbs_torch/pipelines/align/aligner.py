@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sbs_torch._precision import float64_device
+from sbs_torch._transfers import sent
 from sbs_torch._values import InputError, Score
 from sbs_torch.io.files import is_table
 from sbs_torch.io.tables.kinds import read_pitch_track
@@ -63,14 +64,15 @@ class AlignmentModel(Protocol):
 
 class LearnedAlignment:
     def __init__(self, device: torch.device) -> None:
-        self._aligner = NoteAligner().to(device)
+        self._aligner, self._device = NoteAligner().to(device), device
 
     def align(self, take: ScoredTake, heard: Heard) -> Alignment:
         assert heard.evidence is not None
-        pitch = heard.evidence.pitch
-        if pitch.isnan().all():
+        if heard.evidence.pitch.isnan().all():
             raise InputError("no singing was found")
-        starts = heard.evidence.onset
+        pitch, starts = (
+            sent(x, self._device) for x in (heard.evidence.pitch, heard.evidence.onset)
+        )
         plan, placed = place_verses(self._aligner, pitch, starts, take.score, take.verses)
         written = pitch.new_tensor(take.score.pitch[plan.note])
         return _with_words(
