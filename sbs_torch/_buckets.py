@@ -1,9 +1,22 @@
 """Grouping things of similar length, so that a padded batch wastes little."""
 
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    import torch
 
 Item = TypeVar("Item")
+
+POOLED = 4
+"""Batches' worth of recordings that are sorted by length together."""
+
+_GPU_SECONDS = 1200
+
+
+def usual_seconds(device: "torch.device") -> float:
+    """Of recordings in a batch, unless the user says otherwise. The CPU takes one at a time."""
+    return 0 if device.type == "cpu" else _GPU_SECONDS
 
 
 def bucketed(

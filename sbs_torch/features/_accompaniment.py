@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
+from sbs_torch._transfers import sent
 from sbs_torch._values import HOP, SAMPLE_RATE
 
 _STEP = round(HOP * SAMPLE_RATE)
@@ -23,6 +24,13 @@ class Accompaniment(NamedTuple):
     strength: np.ndarray  # [T] of onsets: 0 where there is none, and about 1 for a clear one
     bass: np.ndarray  # [T] the same, under 150 Hz
     chroma: np.ndarray  # [T / 5, 12]
+
+    @classmethod
+    def of(cls, rises: np.ndarray, chroma: np.ndarray, samples: int) -> "Accompaniment":
+        """From one recording's rows of ``band_features``, which may be padded."""
+        frames = (samples + _SHORT // 2) // _STEP + 1
+        chords = (samples + _LONG // 2) // (HARMONY_STEP * _STEP) + 1
+        return cls(_peaks(rises[:frames, 0]), _peaks(rises[:frames, 1]), chroma[:chords])
 
     def onsets_near(self, beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The time of the strongest onset beside each beat, and its strength up to 1."""
@@ -54,34 +62,35 @@ class Accompaniment(NamedTuple):
         return _standard(_standard(np.sqrt(change.clip(0))) + _standard(bass) / 2).clip(-2, 2)
 
 
-@torch.no_grad()
-def hear_accompaniment(waveform: Tensor) -> Accompaniment:
-    """From a mono mixture [N] at 16 kHz."""
-    waveform = waveform / waveform.square().mean().sqrt().clamp(min=1e-6)
-    device = waveform.device
+def band_features(waveform: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Of mono mixtures [B, N] at 16 kHz, padded with zeros: how the level rises, in all bands and
+    in the bass, [B, T, 2], and the chroma."""
+    power = waveform.square().sum(1) / lengths.clamp(min=1)
+    waveform, device = waveform / power.sqrt().clamp(min=1e-6)[:, None], waveform.device
     band = torch.bucketize(torch.arange(_SHORT // 2 + 1), torch.tensor(_BAND_EDGES), right=True)
-    bands = (band[:, None] == torch.arange(1, len(_BAND_EDGES))).float().to(device)
-    level = _spectrum(waveform, _SHORT, 1, bands / bands.sum(0)).log1p()
-    rise = pad((level[2:] - level[:-2]).relu(), (0, 0, 1 + round(_DELAY / HOP), 0))
+    bands = (band[:, None] == torch.arange(1, len(_BAND_EDGES))).float()
+    level = _spectrum(waveform, _SHORT, 1, sent(bands / bands.sum(0), device)).log1p()
+    rise = pad((level[:, 2:] - level[:, :-2]).relu(), (0, 0, 1 + round(_DELAY / HOP), 0))
     hertz = torch.fft.rfftfreq(_LONG, 1 / SAMPLE_RATE).clamp(min=1)
     used = (hertz > _HARMONY_RANGE[0]) & (hertz < _HARMONY_RANGE[1])
     classes = (12 * (hertz / 440).log2()).round()[:, None] % 12 == torch.arange(12)
-    weights = (classes * (used / hertz.sqrt())[:, None]).to(device)
+    weights = sent(classes * (used / hertz.sqrt())[:, None], device)
     chroma = _spectrum(waveform, _LONG, HARMONY_STEP, weights).square()
-    chroma = chroma / (chroma.sum(1, keepdim=True) + 1e-6)
-    return Accompaniment(_peaks(rise.mean(1)), _peaks(rise[:, 0]), chroma.cpu().numpy())
+    chroma = chroma / (chroma.sum(2, keepdim=True) + 1e-6)
+    return torch.stack([rise.mean(2), rise[..., 0]], 2), chroma
 
 
 def _spectrum(waveform: Tensor, size: int, stride: int, weights: Tensor) -> Tensor:
     """Magnitudes every ``stride`` frames, summed by ``weights`` [bins, C]."""
-    frames = pad(waveform, (size // 2, size)).unfold(0, size, stride * _STEP)
+    frames = pad(waveform, (size // 2, size)).unfold(1, size, stride * _STEP)
     window = torch.hann_window(size, device=waveform.device)
-    return torch.cat([torch.fft.rfft(x * window).abs() @ weights for x in frames.split(_BLOCK)])
+    blocks = frames.split(_BLOCK, 1)
+    return torch.cat([torch.fft.rfft(block * window).abs() @ weights for block in blocks], 1)
 
 
-def _peaks(rise: Tensor) -> np.ndarray:
-    above = (rise - avg_pool1d(rise[None], 51, 1, 25, count_include_pad=False)[0]).relu()
-    values = above.cpu().numpy()
+def _peaks(rises: np.ndarray) -> np.ndarray:
+    rise = torch.from_numpy(rises)
+    values = (rise - avg_pool1d(rise[None], 51, 1, 25, count_include_pad=False)[0]).relu().numpy()
     return (values / max(np.quantile(values, 0.98), 0.05)).clip(0, 1.5)
 
 

@@ -12,7 +12,7 @@ from sbs_torch._values import Notes, PitchTrack, midi_to_hz
 from sbs_torch.io.tables.kinds import read_beats, read_notes, read_pitch_track
 from sbs_torch.models.beat_segmental import BayesModel, PaperModel, Songs, majority_vote
 from sbs_torch.models.beat_segmental._cells import song_cells
-from sbs_torch.models.beat_segmental._melody import Melody, melody_notes
+from sbs_torch.models.beat_segmental._melody import melody_notes
 from sbs_torch.models.beat_segmental._network import best_melody
 from sbs_torch.pipelines.networks import load_model
 from sbs_torch.train.augment.tracking import tracker_faults
@@ -68,10 +68,10 @@ def learned(options: Options) -> None:
             songs = Songs.from_tracks([track], [beats])
             cells = song_cells(songs)
             potentials = network(cells.maps)
-            alone = best_melody(potentials.local[0].softmax(1), potentials.attack[0], cells)
+            alone = best_melody(potentials.local.softmax(2), potentials.attack, cells)
             for label, melody in {
                 "Majority vote": majority_vote(songs),
-                "Network with no chain": Melody(*(field[None] for field in alone)),
+                "Network with no chain": alone,
                 "`GridNetwork`": network.transcribe(songs),
             }.items():
                 notes = melody_notes(melody, 0, track, beats)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import dropout2d, pad
+from torch.nn.utils.rnn import pad_sequence
 
-from sbs_torch.models.beat_segmental._cells import CHANNELS, Cells, song_cells
+from sbs_torch.models.beat_segmental._cells import CHANNELS, MARGIN, Cells, batch_cells, song_cells
 from sbs_torch.models.beat_segmental._melody import REST, Melody
 from sbs_torch.models.beat_segmental._songs import Songs
 from sbs_torch.nn import MaskedBatchNorm
@@ -54,15 +55,20 @@ class GridNetwork(nn.Module):
         self.rest = nn.Parameter(torch.zeros(2))  # into and out of one
         self.curve = nn.Parameter(torch.zeros(2 * _CURVE_REACH * _CURVE_STEPS + 1))
 
-    def forward(self, maps: Tensor, lengths: Tensor | None = None) -> CellPotentials:
-        """From the maps [B, N, K, C] of ``Cells``, and their ``lengths`` if they are padded."""
+    def forward(
+        self, maps: Tensor, lengths: Tensor | None = None, *, states: Tensor | None = None
+    ) -> CellPotentials:
+        """From the maps [B, N, K, C] of ``Cells``. If they are padded, ``lengths`` and ``states``
+        [B] say how many cells and semitones each song has."""
         live = None if lengths is None else within(lengths, maps.shape[1])
+        absent = None if states is None else ~within(states, maps.shape[2])[:, None, None]
         hidden = self.stem(dropout2d(maps.permute(0, 3, 1, 2), _DROPOUT / 2, self.training))
-        hidden = _only(live, hidden)
+        hidden = _only(live, absent, hidden)
         for block in self.blocks:
-            hidden = _only(live, hidden + block(dropout2d(hidden, _DROPOUT, self.training), live))
+            change = block(dropout2d(hidden, _DROPOUT, self.training), live, absent)
+            hidden = _only(live, absent, hidden + change)
         hidden = hidden.relu()
-        note, local = self.note_head(hidden).float().unbind(1)
+        note, local = _without(absent, self.note_head(hidden).float()).unbind(1)
         likely = (hidden * local.softmax(2)[:, None]).sum(3)
         rest, local_rest, attack, shift, change = (
             self.cell_head(torch.cat([hidden.amax(3), likely], 1))
@@ -102,46 +108,72 @@ class GridNetwork(nn.Module):
 
     @torch.no_grad()
     def transcribe(
-        self, songs: Songs, *, interval: Tensor | None = None, shift: Tensor | None = None
+        self,
+        songs: Songs,
+        *,
+        interval: Tensor | None = None,
+        shift: Tensor | None = None,
+        span: int | None = None,
     ) -> Melody:
-        """Each cell's likeliest note. ``interval`` [25] and ``shift`` [W] are a singer's own."""
-        rows = [
-            self._melody(song_cells(songs, item), interval, shift)
-            for item in range(len(songs.lengths))
-        ]
-        fields = zip(zip(*rows, strict=True), (REST, 0, 0), strict=True)
-        return Melody(*(nn.utils.rnn.pad_sequence(list(x), True, fill) for x, fill in fields))
+        """Each cell's likeliest note. ``interval`` [25] and ``shift`` [W] are a singer's own.
 
-    def _melody(self, cells: Cells, interval: Tensor | None, shift: Tensor | None) -> Melody:
-        potentials = self._in_blocks(cells.maps)
+        On a device the songs are one batch. To spare it a wait, give the largest of their ``span``.
+        A song that spans more then gets only rests, with a confidence of NaN.
+        """
+        if songs.pitch.device.type == "cpu":  # where padding would only add work
+            rows = [
+                self._melody(song_cells(songs, item), None, interval, shift)
+                for item in range(len(songs.lengths))
+            ]
+            fields = zip(zip(*rows, strict=True), (REST, 0, 0), strict=True)
+            return Melody(*(pad_sequence([x[0] for x in own], True, fill) for own, fill in fields))
+        span = int(songs.span.max()) if span is None else span
+        melody = self._melody(batch_cells(songs, span), songs.span + 2 * MARGIN, interval, shift)
+        cut = (songs.span > span)[:, None]
+        confidence = melody.confidence.masked_fill(cut, torch.nan)
+        return Melody(melody.midi.masked_fill(cut, REST), melody.attack, confidence)
+
+    def _melody(
+        self, cells: Cells, states: Tensor | None, interval: Tensor | None, shift: Tensor | None
+    ) -> Melody:
+        """``states`` is None if nothing is padded."""
+        parts = []
+        for first in range(0, cells.maps.shape[1], _BLOCK):
+            start = max(first - self._reach, 0)
+            maps = cells.maps[:, start : first + _BLOCK + self._reach]
+            block = self(maps, None if states is None else cells.lengths - start, states=states)
+            parts.append([field[:, first - start :][:, :_BLOCK] for field in block])
+        potentials = CellPotentials(*(torch.cat(field, 1) for field in zip(*parts, strict=True)))
         if shift is not None:
             potentials = potentials._replace(shift=potentials.shift + shift)
-        posterior = self.lattice(potentials, cells, interval).marginals().states[0]
-        return best_melody(posterior, potentials.attack[0], cells)
-
-    def _in_blocks(self, maps: Tensor) -> CellPotentials:
-        parts = []
-        for first in range(0, maps.shape[1], _BLOCK):
-            before = min(first, self._reach)
-            block = self(maps[:, first - before : first + _BLOCK + self._reach])
-            parts.append([field[:, before : before + _BLOCK] for field in block])
-        return CellPotentials(*(torch.cat(field, 1) for field in zip(*parts, strict=True)))
+        posterior = self.lattice(potentials, cells, interval).marginals().states
+        return best_melody(posterior, potentials.attack, cells)
 
 
 def best_melody(posterior: Tensor, attack: Tensor, cells: Cells) -> Melody:
-    """From [N, K+1] probabilities. A sung cell rests only if that is much the likeliest."""
-    confidence, state = posterior[:, :-1].max(1)
-    sung = pad((~cells.pitch[0].isnan()).cumsum(0), (1, 0))[cells.boundaries[0]].diff() > 0
-    rests = posterior[:, -1] > confidence * torch.where(sung, _REST_ODDS, 1)
+    """From [B, N, K+1] probabilities. A sung cell rests only if that is much the likeliest."""
+    confidence, state = posterior[..., :-1].max(2)
+    sung = pad((~cells.pitch.isnan()).cumsum(1), (1, 0)).gather(1, cells.boundaries).diff() > 0
+    rests = posterior[..., -1] > confidence * torch.where(sung, _REST_ODDS, 1)
     # Written notes often outlast the voice, but a rest should begin where the singing stops.
-    cell = torch.arange(len(rests), device=rests.device)
-    rests = rests[cell.where(sung | rests, len(cell) - 1).flip(0).cummin(0).values.flip(0)]
-    return Melody(torch.where(rests, REST, state + cells.lowest), attack > 0, confidence)
+    cell, live = (
+        torch.arange(rests.shape[1], device=rests.device),
+        within(cells.lengths, sung.shape[1]),
+    )
+    following = cell.where(sung | rests, cells.lengths[:, None] - 1).flip(1).cummin(1).values
+    rests = rests.gather(1, following.flip(1)) | ~live
+    midi = torch.where(rests, REST, state + cells.lowest[:, None])
+    return Melody(midi, (attack > 0) & live, confidence)
 
 
-def _only(live: Tensor | None, hidden: Tensor) -> Tensor:
-    """Zeros in the padding, as a convolution finds past the end of an unpadded song."""
-    return hidden if live is None else hidden * live[:, None, :, None]
+def _only(live: Tensor | None, absent: Tensor | None, hidden: Tensor) -> Tensor:
+    """Zeros in the padding, as a convolution finds past the edges of an unpadded song."""
+    hidden = hidden if live is None else hidden * live[:, None, :, None]
+    return hidden if absent is None else hidden.masked_fill(absent, 0)
+
+
+def _without(absent: Tensor | None, scores: Tensor) -> Tensor:
+    return scores if absent is None else scores.masked_fill(absent, -torch.inf)
 
 
 class _Block(nn.Module):
@@ -153,7 +185,7 @@ class _Block(nn.Module):
         self.across = nn.Conv1d(width, width, 3, padding=1)
         self.out = nn.Sequential(MaskedBatchNorm(width), nn.ReLU(), nn.Conv2d(width, width, 1))
 
-    def forward(self, hidden: Tensor, live: Tensor | None) -> Tensor:
+    def forward(self, hidden: Tensor, live: Tensor | None, absent: Tensor | None) -> Tensor:
         norm, activate, mix = self.out
-        heard = self.near(hidden) + self.across(hidden.max(3).values)[..., None]
+        heard = self.near(hidden) + self.across(_without(absent, hidden).max(3).values)[..., None]
         return mix(activate(norm(heard, live)))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sbs_torch._transfers import sent
 from sbs_torch.models.notation.prior import WIDEST_INTERVAL, MusicPrior
 
 # By semitones above the tonic: the frequency of each degree, then how much likelier it is on the
@@ -56,7 +57,7 @@ def scales(prior: MusicPrior | None) -> list[Scale]:
 def interval_weights(interval: Tensor) -> Tensor:
     """The relative frequency of written intervals, given in semitones."""
     size = interval.abs()
-    narrow = torch.tensor(_INTERVALS, device=size.device)[size.clamp(max=12)]
+    narrow = sent(_INTERVALS, size.device)[size.clamp(max=12)]
     return torch.where(size <= 12, narrow, _WIDE * _WIDE_DECAY ** (size - 13))
 
 

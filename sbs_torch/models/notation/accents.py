@@ -12,7 +12,7 @@ MARGIN = 4
 
 _LAGS = (2, 3, 4, 6, 8, 9, 12, 16)  # beats at which a tune may repeat itself
 _HELD = 2 * TICKS  # for how long a note is taken to sound, at most
-_CHANNELS = 4 * SLOTS + 12 + 2 * len(_LAGS) + 5
+CHANNELS = 4 * SLOTS + 12 + 2 * len(_LAGS) + 5
 
 
 def beat_features(slot: np.ndarray, midi: np.ndarray, degree: np.ndarray, compound: bool) -> Tensor:
@@ -48,7 +48,7 @@ class AccentNetwork(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.stem = nn.Sequential(nn.Dropout(0.1), nn.Conv1d(_CHANNELS, width, 3, padding=1))
+        self.stem = nn.Sequential(nn.Dropout(0.1), nn.Conv1d(CHANNELS, width, 3, padding=1))
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 nn.ReLU(), nn.Dropout(0.1), nn.Conv1d(width, width, 3, padding=step, dilation=step)
@@ -57,8 +57,9 @@ class AccentNetwork(nn.Module):
         )
         self.head = nn.Sequential(nn.ReLU(), nn.Conv1d(width, ROLES, 1))
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Tensor, live: Tensor | None = None) -> Tensor:
+        """``live`` [B, beats] is false where the features are padded with zeros."""
         hidden = self.stem(features)
         for block in self.blocks:
-            hidden = hidden + block(hidden)
+            hidden = hidden + block(hidden if live is None else hidden * live[:, None])
         return self.head(hidden).log_softmax(1)

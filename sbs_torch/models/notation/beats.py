@@ -1,13 +1,14 @@
 """Tempo, metre and bar lines together: those under which the onsets make the likeliest score."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from sbs_torch._bars import TICKS, BarGrid, slot_ticks
 from sbs_torch._values import Beats, Meter
-from sbs_torch.features._accompaniment import Accompaniment
+from sbs_torch.features._accompaniment import Accompaniment, band_features
+from sbs_torch.models._batching import Work, ask, together
 from sbs_torch.models.notation.bars import Barring, Cues, find_bars
 from sbs_torch.models.notation.model import NotationModel
 from sbs_torch.models.notation.onsets import Onsets
@@ -37,6 +38,13 @@ class _Reading(NamedTuple):
     fit: float  # the log likelihood of the onsets
 
 
+def hear_accompaniment(waveform: Tensor) -> Work[Accompaniment]:
+    """From a mono mixture [N] at 16 kHz."""
+    samples = len(waveform)
+    rises, chroma = yield from ask(band_features, (), waveform.cpu(), samples, size=15 * samples)
+    return Accompaniment.of(rises, chroma, samples)
+
+
 def find_beats(
     model: NotationModel,
     onsets: Onsets,
@@ -46,7 +54,7 @@ def find_beats(
     meter: Meter | None = None,
     band: Accompaniment | None = None,
     usual: tuple[float, float] = _USUAL_BPM,
-) -> Beats:
+) -> Work[Beats]:
     """Beats from time 0 to ``end`` or beyond, at a steady ``bpm`` or else near a ``usual`` one."""
     onsets = onsets.take(onsets.probability > _LIKELY)
     if len(onsets.time) < 3:
@@ -55,10 +63,13 @@ def find_beats(
         time = even_beats(start, period, end)
         return _from_zero(time, np.rint((time - start) / period).astype(int) % meter.beats, meter)
     search = _Search(model, onsets, bpm, meter, band, usual)
-    readings = sorted(map(search.read, search.pulses(end)), key=search.merit, reverse=True)
-    finalists = [search.read(reading.pulse) for reading in _distinct(readings, onsets)]
+    pulses = yield from search.pulses(end)
+    readings = yield from together(map(search.read, pulses))
+    readings = _distinct(sorted(readings, key=search.merit, reverse=True), onsets)
+    finalists = yield from together(search.read(reading.pulse) for reading in readings)
+    barrings = yield from together(map(search.bars, finalists))
     best, bars = max(
-        ((reading, search.bars(reading)) for reading in finalists),
+        zip(finalists, barrings, strict=True),
         key=lambda pair: search.merit(pair[0]) + pair[1].evidence,
     )
     return _from_zero(best.pulse.time, bars.place, bars.meter)
@@ -79,23 +90,22 @@ class _Search:
         self._model, self._onsets, self._bpm, self._band = model, onsets, bpm, band
         self._meters, self._usual = METERS if meter is None else (meter,), usual
 
-    def pulses(self, end: float) -> Iterator[Pulse]:
-        kinds = sorted({meter.compound for meter in self._meters})
+    def pulses(self, end: float) -> Work[list[Pulse]]:
+        kinds, onsets = sorted({meter.compound for meter in self._meters}), self._onsets
         if self._bpm is not None:
             period = 60 / self._bpm
-            for start in self._onsets.time[0] + np.arange(_PHASES) / _PHASES * period:
-                yield from (Pulse(even_beats(start, period, end), kind) for kind in kinds)
-            return
+            starts = onsets.time[0] + np.arange(_PHASES) / _PHASES * period
+            return [Pulse(even_beats(x, period, end), kind) for x in starts for kind in kinds]
         strength = None if self._band is None else self._band.strength
-        yield from (p for p in steady_pulses(self._onsets, strength, end) if p.compound in kinds)
-        for kind in kinds:
-            yield from tracked_pulses(self._onsets, strength, end, kind)
+        steady = [p for p in steady_pulses(onsets, strength, end) if p.compound in kinds]
+        tracked = yield from together(tracked_pulses(onsets, strength, end, x) for x in kinds)
+        return steady + [pulse for own in tracked for pulse in own]
 
-    def read(self, pulse: Pulse) -> _Reading:
+    def read(self, pulse: Pulse) -> Work[_Reading]:
         """The notes on a pulse, and then the pulse that suits those notes."""
         unit = 1.5 if pulse.compound else 1
         grid = BarGrid(Beats(pulse.time, np.ones(len(pulse.time), int), unit))
-        rhythm = sketch_rhythm(self._model.prior, self._onsets, grid)
+        rhythm = yield from sketch_rhythm(self._model.prior, self._onsets, grid)
         position, worth = slot_ticks(rhythm.slot, pulse.compound) / TICKS, rhythm.confidence
         sung, index = self._onsets.time[rhythm.onset], np.arange(len(grid.time))
         places, times = position, sung
@@ -127,7 +137,7 @@ class _Search:
         merit += _STEADY_ODDS * reading.steady + _COMPOUND_ODDS * compound
         return float(merit)
 
-    def bars(self, reading: _Reading) -> Barring:
+    def bars(self, reading: _Reading) -> Work[Barring]:
         (time, compound), rhythm = reading.pulse, reading.rhythm
         accent = np.zeros(len(time)) if self._band is None else self._band.accents(time)
         density = np.exp(-0.5 * ((time + _AHEAD) / _START_SCATTER) ** 2) / (2.5 * _START_SCATTER)

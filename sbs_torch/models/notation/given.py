@@ -7,6 +7,7 @@ import numpy as np
 from sbs_torch._bars import SLOTS, BarGrid
 from sbs_torch._values import Beats, Meter
 from sbs_torch.features._accompaniment import Accompaniment
+from sbs_torch.models._batching import Work, together
 from sbs_torch.models.notation.bars import Cues, find_bars
 from sbs_torch.models.notation.model import NotationModel
 from sbs_torch.models.notation.onsets import Onsets
@@ -42,17 +43,18 @@ def complete_beats(
     beats: Beats,
     meter: Meter | None,
     band: Accompaniment | None,
-) -> Beats:
+) -> Work[Beats]:
     """With the unit that the notes suggest, and with bar lines if the table has none."""
     beats = in_meter(beats, meter)
     is_open = meter is None and beats.unit == 1
     if not len(onsets.time) or (beats.has_bars and not is_open):
         return beats
     found: list[tuple[float, Beats]] = []
-    for unit in (1.0, 1.5) if is_open else (beats.unit,):
+    units = (1.0, 1.5) if is_open else (beats.unit,)
+    grids = [BarGrid(replace(beats, unit=unit)) for unit in units]
+    rhythms = yield from together(sketch_rhythm(model.prior, onsets, grid) for grid in grids)
+    for unit, grid, rhythm in zip(units, grids, rhythms, strict=True):
         own = replace(beats, unit=unit)
-        grid = BarGrid(own)
-        rhythm = sketch_rhythm(model.prior, onsets, grid)
         thirds = np.isin(rhythm.slot % SLOTS, (4, 8)).sum()
         if found and (thirds <= _THIRDS * len(rhythm.slot) or not 2 <= grid.meter.beats <= 4):
             break
@@ -63,7 +65,8 @@ def complete_beats(
             silent = np.zeros(len(grid.time))
             cues = Cues(silent if band is None else band.accents(grid.time), silent)
             meters = [meter] if meter else [Meter(count, unit) for count in (2, 3, 4)]
-            bars = find_bars(model, rhythm.slot, onsets.pitch[rhythm.onset], cues, meters)
+            pitch = onsets.pitch[rhythm.onset]
+            bars = yield from find_bars(model, rhythm.slot, pitch, cues, meters)
             own, evidence = Beats(grid.time, bars.place + 1, unit), evidence + bars.evidence
         found.append((evidence, own))
     return max(found, key=lambda row: row[0])[1]

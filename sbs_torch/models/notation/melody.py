@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbs_torch._bars import TICKS, BarGrid, slot_ticks
 from sbs_torch._values import HOP, Notes
+from sbs_torch.models._batching import Work
 from sbs_torch.models._heard import NoteEvidence
 from sbs_torch.models.notation.contours import centre_line, contour_features, note_contours
 from sbs_torch.models.notation.ends import sung_ends, written_ends
@@ -50,24 +51,27 @@ def write_melody(
     onsets: Onsets,
     grid: BarGrid,
     habit: Tensor | None = None,
-) -> Written:
+) -> Work[Written]:
     """``habit`` [25] is a singer's log odds on each interval."""
-    if not len(onsets.time) or not len((rhythm := find_rhythm(model.prior, onsets, grid)).onset):
+    if not len(onsets.time):
+        return Written.empty()
+    rhythm = yield from find_rhythm(model.prior, onsets, grid)
+    if not len(rhythm.onset):
         return Written.empty()
     onsets, pitch = onsets.take(rhythm.onset), heard_pitch(heard)
     start, first = slot_ticks(rhythm.slot, grid.meter.compound), onsets.frame
-    stop = sung_ends((heard.states.sum(1) > 0.5).cpu().numpy(), first)
+    stop = sung_ends((heard.states.sum(1) > 0.5).numpy(), first)
     voiced = np.append(0, np.cumsum(~np.isnan(pitch)))
     stop = np.maximum(stop, np.searchsorted(voiced, voiced[first] + 1))
 
     contours = note_contours(pitch, first, stop)
-    tuning = find_tuning(model.prior, contours.level)
+    tuning = yield from find_tuning(model.prior, contours.level)
     features, options = contour_features(contours, tuning)
     lines = [centre_line(pitch[a:b]) for a, b in zip(first, stop, strict=True)]
     plain = _plainly_sung(lines, options + tuning[:, None])
-    scores = model.contours(features)[..., 0] + _PLAIN_ODDS * torch.from_numpy(plain)
+    scores = _PLAIN_ODDS * torch.from_numpy(plain)
     scores += _HEARD_WEIGHT * _heard_scores(heard, first, stop, options + tuning[:, None])
-    posterior = find_pitches(model.prior, scores, options, habit).numpy()
+    posterior = yield from find_pitches(model, features, scores, options, habit)
     midi = (options[:, 0] + posterior.argmax(1)).clip(0, 127)
     return Written(
         start,
@@ -83,9 +87,8 @@ def _heard_scores(
     heard: NoteEvidence, first: np.ndarray, stop: np.ndarray, aims: np.ndarray
 ) -> Tensor:
     """[N, O]: the log of the share of each note that the free-time model puts near each aim."""
-    states = heard.states.cpu()
-    shares = torch.stack([states[a:b].mean(0) for a, b in zip(first, stop, strict=True)])
-    apart = torch.tensor(aims, dtype=torch.float32)[..., None] - heard.state_pitch.cpu()
+    shares = torch.stack([heard.states[a:b].mean(0) for a, b in zip(first, stop, strict=True)])
+    apart = torch.tensor(aims, dtype=torch.float32)[..., None] - heard.state_pitch
     return (_FLOOR + (shares[:, None] * (-0.5 * (apart / 0.4).square()).exp()).sum(2)).log()
 
 

@@ -40,15 +40,15 @@ class Onsets(NamedTuple):
 def heard_pitch(heard: NoteEvidence) -> np.ndarray:
     """[T]: the F0, and where a note sounds with none near, that note's pitch."""
     if not heard.states.numel():
-        return heard.pitch.cpu().numpy()
+        return heard.pitch.numpy()
     near = max_pool1d((~heard.pitch.isnan()).float()[None], 21, 1, 10)[0] > 0
     likeliest = heard.state_pitch[heard.states.argmax(1)]
-    return heard.pitch.where(near | (heard.states.sum(1) < 0.5), likeliest).cpu().numpy()
+    return heard.pitch.where(near | (heard.states.sum(1) < 0.5), likeliest).numpy()
 
 
 def heard_onsets(heard: NoteEvidence) -> Onsets:
     """The peaks of the posterior. Between two likely ones, only the best few others are kept."""
-    pitch, rows = heard_pitch(heard), _peaks(heard.onset.cpu().numpy())
+    pitch, rows = heard_pitch(heard), _peaks(heard.onset.numpy())
     rows = [row for row in rows if not np.isnan(pitch[round(row[0]) :][:_UNVOICED]).all()]
     frame, probability, spread = np.array(rows).reshape(-1, 3).T
     likely = probability > 0.5

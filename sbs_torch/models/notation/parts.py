@@ -8,6 +8,7 @@ import numpy as np
 from sbs_torch._bars import TICKS, BarGrid, nearest_slot, slot_ticks
 from sbs_torch._values import HOP, Beats, Meter, Notes
 from sbs_torch.features._accompaniment import HARMONY_STEP, Accompaniment
+from sbs_torch.models._batching import Work
 from sbs_torch.models.notation.beats import find_beats
 from sbs_torch.models.notation.ends import written_ends
 from sbs_torch.models.notation.given import complete_beats
@@ -33,7 +34,7 @@ def beats_of_parts(
     end: float,
     given: Beats | float | None,
     meter: Meter | None,
-) -> Beats:
+) -> Work[Beats]:
     """The beats ``given`` with what they leave unsaid, those of a steady tempo, or those heard.
 
     A fermata throws any smooth pulse out of step. So the beats are sought again with each chord
@@ -41,8 +42,9 @@ def beats_of_parts(
     """
     if isinstance(given, Beats):
         onsets = _chord_onsets(parts)[0]
-        return complete_beats(model, onsets, given, meter, _as_accompaniment(parts, onsets, end))
-    beats, onsets, evidence = _reading(model, parts, end, given, meter)
+        band = _as_accompaniment(parts, onsets, end)
+        return (yield from complete_beats(model, onsets, given, meter, band))
+    beats, onsets, evidence = yield from _reading(model, parts, end, given, meter)
     if given is not None or len(beats.time) < 2:
         return beats
     holds = _breaths(parts, onsets)
@@ -61,18 +63,18 @@ def beats_of_parts(
         )
         for notes in parts
     ]
-    other, _, better = _reading(model, cut, end - extra.sum(), None, meter)
+    other, _, better = yield from _reading(model, cut, end - extra.sum(), None, meter)
     if better - evidence < _FERMATA * len(holds):
         return beats
     return replace(other, time=np.interp(other.time, steady, sung))
 
 
-def write_parts(prior: MusicPrior, parts: Sequence[Notes], grid: BarGrid) -> list[Notes]:
+def write_parts(prior: MusicPrior, parts: Sequence[Notes], grid: BarGrid) -> Work[list[Notes]]:
     """Each part's notes, moved to the slots on which they are written."""
     onsets, chords = _chord_onsets(parts)
     if not len(onsets.time):
         return list(parts)
-    rhythm, compound = find_rhythm(prior, onsets, grid), grid.meter.compound
+    rhythm, compound = (yield from find_rhythm(prior, onsets, grid)), grid.meter.compound
     time, tick = onsets.time[rhythm.onset], slot_ticks(rhythm.slot, compound)
     if not len(tick):
         time = onsets.time
@@ -84,16 +86,20 @@ def write_parts(prior: MusicPrior, parts: Sequence[Notes], grid: BarGrid) -> lis
 
 def _reading(
     model: NotationModel, parts: Sequence[Notes], end: float, bpm: float | None, meter: Meter | None
-) -> tuple[Beats, Onsets, float]:
+) -> Work[tuple[Beats, Onsets, float]]:
     """With the log likelihood of the chords on those beats."""
     onsets = _chord_onsets(parts)[0]
     band = _as_accompaniment(parts, onsets, end)
-    beats = find_beats(model, onsets, end, bpm=bpm, meter=meter, band=band, usual=_USUAL_BPM)
+    beats = yield from find_beats(
+        model, onsets, end, bpm=bpm, meter=meter, band=band, usual=_USUAL_BPM
+    )
     if len(beats.time) < 2 or not len(onsets.time):
         return beats, onsets, 0.0
     if meter is None and BarGrid(beats).meter == Meter(2):  # which choirs seldom sing in
-        beats = complete_beats(model, onsets, replace(beats, has_bars=False), Meter(4), band)
-    return beats, onsets, sketch_rhythm(model.prior, onsets, BarGrid(beats)).evidence
+        unbarred = replace(beats, has_bars=False)
+        beats = yield from complete_beats(model, onsets, unbarred, Meter(4), band)
+    rhythm = yield from sketch_rhythm(model.prior, onsets, BarGrid(beats))
+    return beats, onsets, rhythm.evidence
 
 
 def _chord_onsets(parts: Sequence[Notes]) -> tuple[Onsets, list[np.ndarray]]:

@@ -60,8 +60,11 @@ class MusicPrior(nn.Module):
 
     def steps(self, compound: bool, role: np.ndarray, slot: np.ndarray, step: np.ndarray) -> Tensor:
         """[STYLES, ...]: the log probability of each step from a slot in a beat of that role."""
-        index = (role * SLOTS + slot % SLOTS) * LONGEST_STEP + folded(step, role) - 1
-        return self.step[int(compound)].flatten(1)[:, torch.from_numpy(index)]
+        return self.steps_at(compound, torch.from_numpy(step_index(role, slot, step)))
+
+    def steps_at(self, compound: bool, index: Tensor) -> Tensor:
+        """The same, from their ``step_index``."""
+        return self.step[int(compound)].flatten(1)[:, index]
 
     def styles(self, meter: Meter) -> Tensor:
         """[STYLES], jointly with the metre. An unusual metre counts as one of four beats."""
@@ -78,6 +81,10 @@ def roles(place: np.ndarray, beats: np.ndarray | int) -> np.ndarray:
     borrowed = np.where(place == 0, 0, np.where(place == beats - 1, 3, 2 - place % 2))
     known = (beats >= 2) & (beats <= 4)
     return np.where(known, _FIRST_ROLE[beats.clip(2, 4)] + place, _FIRST_ROLE[4] + borrowed)
+
+
+def step_index(role: np.ndarray, slot: np.ndarray, step: np.ndarray) -> np.ndarray:
+    return (role * SLOTS + slot % SLOTS) * LONGEST_STEP + folded(step, role) - 1
 
 
 def folded(step: np.ndarray, role: np.ndarray) -> np.ndarray:

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from sbs_torch._transfers import sent
 from sbs_torch._values import HOP
+from sbs_torch.models._batching import Work, ask, together
 from sbs_torch.models.notation.onsets import Onsets
 from sbs_torch.ops import SemiMarkov
 
@@ -68,7 +71,7 @@ def even_beats(start: float, period: float, end: float) -> np.ndarray:
 
 def tracked_pulses(
     onsets: Onsets, strength: np.ndarray | None, end: float, compound: bool
-) -> Iterator[Pulse]:
+) -> Work[list[Pulse]]:
     """The best path in each band of tempos, and the same on its off-beats.
 
     In the ``SemiMarkov`` chain a segment is a beat, and its state is its length.
@@ -83,12 +86,20 @@ def tracked_pulses(
         heard = np.zeros(frames)
         np.maximum.at(heard, nearest.clip(max=frames - 1), strength)
         scores += _BAND_WORTH * (heard - heard.mean())[:, None]
-    for centre in np.exp(np.arange(np.log(shortest * _BAND**0.5), np.log(longest), np.log(_BAND))):
-        own = abs(np.log(lengths / centre)) <= np.log(_BAND) * 1.1
-        time = (_best_beats(scores[:, own], lengths[own], centre) - margin) * _FRAME
-        parts = 3 if compound else 2
-        for shift in np.arange(parts) / parts:
-            yield Pulse(time[:-1] + shift * np.diff(time), compound)
+    centres = np.exp(np.arange(np.log(shortest * _BAND**0.5), np.log(longest), np.log(_BAND)))
+    bands = abs(np.log(lengths / centres[:, None])) <= np.log(_BAND) * 1.1
+    found = yield from together(
+        ask(
+            _best_beats, (tuple(lengths[own]), centre), frames, scores[:, own], size=8 * scores.size
+        )
+        for centre, own in zip(centres, bands, strict=True)
+    )
+    pulses, parts = [], 3 if compound else 2
+    for (starts,) in found:
+        time = (np.append(np.flatnonzero(starts[:frames]), frames) - margin) * _FRAME
+        shifts = np.arange(parts) / parts
+        pulses += [Pulse(time[:-1] + shift * np.diff(time), compound) for shift in shifts]
+    return pulses
 
 
 def _beat_scores(
@@ -109,11 +120,13 @@ def _beat_scores(
     return scores
 
 
-def _best_beats(scores: np.ndarray, lengths: np.ndarray, centre: float) -> np.ndarray:
-    size = torch.tensor(lengths / centre, dtype=torch.float32).log()
-    duration = torch.full((int(lengths[-1]), len(lengths)), -torch.inf)
-    duration[lengths - 1, np.arange(len(lengths))] = -2 * size.square()
+def _best_beats(
+    lengths: tuple[int, ...], centre: float, frames: Tensor, scores: Tensor
+) -> tuple[Tensor]:
+    """[B, T]: where a beat starts."""
+    size = sent(np.array(lengths) / centre, scores.device, torch.float32).log()
+    row = torch.arange(1, lengths[-1] + 1, device=size.device)[:, None]
+    duration = torch.where(row == sent(lengths, size.device), -2 * size.square(), -torch.inf)
     change = -2 * (1 + ((size - size[:, None]) / _STIFFNESS).square() / 3).log()
-    start = torch.from_numpy(np.ascontiguousarray(scores))[None]
-    chain = SemiMarkov(torch.zeros_like(start), duration, change, start=start)
-    return np.append(np.flatnonzero(chain.viterbi().starts[0].numpy()), len(scores))
+    chain = SemiMarkov(torch.zeros_like(scores), duration, change, None, frames, start=scores)
+    return (chain.viterbi().starts,)

@@ -4,6 +4,7 @@ An ``HMM`` has a step for each candidate onset. Its state is the last onset that
 note, with that note's slot, so a move knows the note's value and how its timing changed.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ import torch
 from torch import Tensor
 
 from sbs_torch._bars import SLOTS, TICKS, BarGrid, nearest_slot, slot_ticks
+from sbs_torch._transfers import sent
+from sbs_torch.models._batching import Work, ask
 from sbs_torch.models.notation.onsets import MOST_SKIPPED, Onsets
-from sbs_torch.models.notation.prior import ANY_BEAT, STYLES, MusicPrior, roles
+from sbs_torch.models.notation.prior import ANY_BEAT, STYLES, MusicPrior, roles, step_index
 from sbs_torch.ops import HMM
 
 _PASSAGE = 160  # onsets that share a style
@@ -50,25 +53,25 @@ class Rhythm(NamedTuple):
     evidence: float  # the log likelihood of the candidates, on this grid
 
 
-def find_rhythm(prior: MusicPrior, onsets: Onsets, grid: BarGrid) -> Rhythm:
+def find_rhythm(prior: MusicPrior, onsets: Onsets, grid: BarGrid) -> Work[Rhythm]:
     """The singer may be ahead of the beats or behind them throughout."""
     lag = _USUAL_LAG
     for _ in range(2):
-        rhythm = _rhythm(prior, onsets._replace(time=onsets.time - lag), grid, _FULL)
+        rhythm = yield from _rhythm(prior, onsets._replace(time=onsets.time - lag), grid, _FULL)
         written = grid.seconds(slot_ticks(rhythm.slot, grid.meter.compound) / TICKS)
         lag = float(np.median(np.append(onsets.time[rhythm.onset] - written, [lag] * 3)))
     return rhythm
 
 
-def sketch_rhythm(prior: MusicPrior, onsets: Onsets, grid: BarGrid) -> Rhythm:
+def sketch_rhythm(prior: MusicPrior, onsets: Onsets, grid: BarGrid) -> Work[Rhythm]:
     """A quick reading, for beats that were fitted to the onsets and have no bar lines yet."""
     return _rhythm(prior, onsets, grid, _SKETCH)
 
 
-def _rhythm(prior: MusicPrior, onsets: Onsets, grid: BarGrid, search: _Search) -> Rhythm:
+def _rhythm(prior: MusicPrior, onsets: Onsets, grid: BarGrid, search: _Search) -> Work[Rhythm]:
     floor, parts = int(nearest_slot(grid.position(np.zeros(1)), grid.meter.compound)[0]), []
     for passage in _passages(onsets):
-        part = _passage(prior, onsets.take(passage), grid, floor, search)
+        part = yield from _passage(prior, onsets.take(passage), grid, floor, search)
         parts.append(part._replace(onset=part.onset + passage.start))
         floor = int(part.slot.max(initial=floor - 1)) + 1
     onset, slot, confidence = (np.concatenate([part[i] for part in parts]) for i in range(3))
@@ -88,7 +91,7 @@ def _passages(onsets: Onsets) -> Iterator[slice]:
 
 def _passage(
     prior: MusicPrior, onsets: Onsets, grid: BarGrid, floor: int, search: _Search
-) -> Rhythm:
+) -> Work[Rhythm]:
     """No note is put before the slot ``floor``."""
     compound, count = grid.meter.compound, len(onsets.time)
     options, ages = 2 * search.reach + 1, search.skipped + 1
@@ -99,46 +102,82 @@ def _passage(
     role = roles(*grid.place(slot // SLOTS)) if search.with_bars else np.full_like(slot, ANY_BEAT)
     sure = onsets.probability.clip(max=_SUREST)
     worth = _TRUST * np.log(sure / (1 - sure)) + _NOTE_BONUS + _PLAIN_ODDS * onsets.plain
-    worth = torch.tensor(np.where(slot >= floor, worth[:, None], -np.inf), dtype=torch.float32)
+    worth = np.where(slot >= floor, worth[:, None], -np.inf)
+    opening = prior.opening[int(compound)].numpy()[:, role, slot % SLOTS]
+    styles = prior.styles(grid.meter) if search.with_bars else prior.family(compound)
 
     # [N, age, option before, option now]
     before = (np.arange(count)[:, None] - 1 - np.arange(ages)).clip(0)
-    step = slot[:, None, None] - slot[before][..., None]
-    values = prior.steps(compound, role[before][..., None], slot[before][..., None], step)
-    apart = onsets.time[:, None] - onsets.time[before]
-    values = values.masked_fill(
-        torch.tensor(~_writable(slot[before][..., None], step, compound)), -torch.inf
+    earlier = slot[before][..., None]
+    step = slot[:, None, None] - earlier
+    path, sure, evidence = yield from ask(
+        _read,
+        (prior, search, compound),
+        count,
+        step_index(role[before][..., None], earlier, step).astype(np.int32),
+        _writable(earlier, step, compound),
+        lag,
+        lag[before],
+        onsets.time[:, None] - onsets.time[before],
+        onsets.spread,
+        worth,
+        opening,
+        styles - styles.logsumexp(0),
+        size=3 * search.manners * STYLES * count * (ages * options + 1) ** 2,
     )
-    scatter, freedom, kept, usual = _MANNERS[: search.manners].T[..., None, None, None, None]
-    kept = kept * np.exp(-apart / _MEMORY)[..., None, None]
-    spread = onsets.spread[:, None, None, None]
-    error = lag[:, None, None] - kept * lag[before][..., None]
+    index = np.flatnonzero(path[:count] < options)
+    taken = slot[index, path[index]]
+    index = index[taken > np.maximum.accumulate(np.append(floor - 1, taken))[:-1]]
+    return Rhythm(index, slot[index, path[index]], sure[index], float(evidence))
+
+
+def _read(
+    prior: MusicPrior,
+    search: _Search,
+    compound: bool,
+    lengths: Tensor,  # [B]
+    steps: Tensor,  # [B, N, age, option before, option now]
+    writable: Tensor,
+    lag: Tensor,  # [B, N, option]
+    lag_before: Tensor,  # [B, N, age, option]
+    apart: Tensor,  # [B, N, age]
+    spread: Tensor,  # [B, N]
+    worth: Tensor,  # [B, N, option]
+    opening: Tensor,  # [B, STYLES, N, option]
+    styles: Tensor,  # [B, STYLES]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best path in the likeliest manner and style, its states' probabilities, and the evidence
+    over all of them."""
+    (batch, count, ages, options), device = lag_before.shape, lag.device
+    values = prior.steps_at(compound, steps).masked_fill(~writable, -torch.inf)
+    manners = sent(_MANNERS[: search.manners].T, device, torch.float32)
+    scatter, freedom, kept, usual = manners.view(4, -1, 1, 1, 1, 1, 1)
+    kept = kept * (-apart / _MEMORY).exp()[..., None, None]
+    spread = spread[..., None, None, None]
+    error = lag[:, :, None, None] - kept * lag_before[..., None]
     timing = _student(error, scatter**2 * (1 - kept**2) + spread**2, freedom)
     entry = _student(lag, (scatter**2 + spread**2)[..., 0, 0], freedom[..., 0, 0])
-    entry = entry[:, None] + prior.opening[int(compound)][:, role, slot % SLOTS] + worth
 
     # The states are by age and option; the last is that no note is remembered.
     states = ages * options + 1
-    moves = torch.full((search.manners, STYLES, count, states, states), -torch.inf)
-    moves[..., :-1, :options] = (timing[:, None] + values + worth[:, None, None]).flatten(3, 4)
-    moves[..., -1, :options] = entry
+    moves = lag.new_full((search.manners, STYLES, batch, count, states, states), -torch.inf)
+    moves[..., :-1, :options] = (timing[:, None] + values + worth[:, :, None, None]).flatten(4, 5)
+    moves[..., -1, :options] = entry[:, None] + opening.transpose(0, 1) + worth
     # Where onsets are too thick for the slots, any number must be allowed to go unwritten.
     moves[..., -1 - options : -1, -1] = _CROWDED
-    older = torch.arange(options, states - 1)
-    moves[..., older - options, older] = moves[..., -1, -1] = 0
-    moves = moves.flatten(0, 1)
-    emission = torch.zeros(len(moves), count, states)
-    evidence = HMM(emission, moves[:, 1:], moves[:, 0, -1]).log_partition()
-    styles = prior.styles(grid.meter) if search.with_bars else prior.family(compound)
-    evidence += (torch.tensor(usual).view(-1, 1).log() + styles - styles.logsumexp(0)).flatten()
-    best = int(evidence.argmax())
-    chain = HMM(emission[:1], moves[None, best, 1:], moves[best, 0, -1])
-    path = chain.viterbi().states[0].numpy()
-    index = np.flatnonzero(path < options)
-    taken = slot[index, path[index]]
-    index = index[taken > np.maximum.accumulate(np.append(floor - 1, taken))[:-1]]
-    confidence = chain.marginals()[0].numpy()[index, path[index]]
-    return Rhythm(index, slot[index, path[index]], confidence, float(evidence.logsumexp(0)))
+    moves[..., :-1, :-1].diagonal(options, -2, -1).fill_(0)
+    moves[..., -1, -1] = 0
+
+    def chain(tables: Tensor) -> HMM:
+        emission = lag.new_zeros(len(tables), count, states)
+        return HMM(emission, tables[:, 1:], tables[:, 0, -1], lengths.repeat(len(tables) // batch))
+
+    evidence = chain(moves.flatten(0, 2)).log_partition().view(-1, STYLES, batch)
+    evidence = (evidence + usual.view(-1, 1, 1).log() + styles.T).flatten(0, 1)
+    best = chain(moves.flatten(0, 1)[evidence.argmax(0), torch.arange(batch, device=device)])
+    path = best.viterbi().states
+    sure = best.marginals().gather(2, path.clamp(min=0)[..., None])[..., 0]
+    return path, sure, evidence.logsumexp(0)
 
 
 def _writable(slot: np.ndarray, step: np.ndarray, compound: bool) -> np.ndarray:
@@ -148,6 +187,6 @@ def _writable(slot: np.ndarray, step: np.ndarray, compound: bool) -> np.ndarray:
     return (step > 0) & (compound | ~mixed)
 
 
-def _student(error: np.ndarray, variance: np.ndarray, freedom: np.ndarray) -> Tensor:
-    misfit = np.log1p((error**2 / (freedom * variance)).astype(np.float32)) * (freedom + 1) / 2
-    return torch.tensor(-misfit - np.log(2 * np.pi * variance) / 2 - 1 / (4 * freedom)).float()
+def _student(error: Tensor, variance: Tensor, freedom: Tensor) -> Tensor:
+    misfit = (error.square() / (freedom * variance)).log1p() * (freedom + 1) / 2
+    return -misfit - (math.tau * variance).log() / 2 - 1 / (4 * freedom)

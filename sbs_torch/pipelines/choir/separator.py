@@ -17,6 +17,7 @@ from sbs_torch.features._resample import resample_blocks
 from sbs_torch.features._stream import at_analysis_rate
 from sbs_torch.features._subharmonic import onset_strength
 from sbs_torch.io.audio.recordings import AudioFile
+from sbs_torch.models._batching import Batcher
 from sbs_torch.models.choir import ChoirNetwork, PaperChoir
 from sbs_torch.models.choir._decode import ChordDecoder
 from sbs_torch.models.choir._hearing import hear_blocks, hear_whole
@@ -88,19 +89,19 @@ class LearnedChoir:
     def __init__(self, network: ChoirNetwork, decoder: ChordDecoder, device: torch.device) -> None:
         self.network, self._decoder = network.to(device), decoder.to(device)
         self._notation = model_of_kind("default", "notation")
+        self._batcher = Batcher(device, [self._notation])
 
     def lines(self, mixture: Mixture, meter: Meter | None) -> tuple[Lines, ReadGrid]:
         blocks = hear_blocks(mixture.chunks(), self.network)
         return follow_lines(blocks, self._decoder), mixture.grid
 
-    @torch.no_grad()
     def on_grid(
         self, parts: list[Notes], end: float, grid: ReadGrid, meter: Meter | None
     ) -> tuple[list[Notes], Beats]:
         given = None if isinstance(grid, str) else grid
-        beats = beats_of_parts(self._notation, parts, end, given, meter)
+        beats = self._batcher.run(beats_of_parts(self._notation, parts, end, given, meter))
         if len(beats.time) > 1:
-            parts = write_parts(self._notation.prior, parts, BarGrid(beats))
+            parts = self._batcher.run(write_parts(self._notation.prior, parts, BarGrid(beats)))
         return parts, beats
 
 

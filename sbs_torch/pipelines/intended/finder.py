@@ -1,6 +1,7 @@
 """Sung notes to the notes that were meant."""
 
 import os
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -8,12 +9,16 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import torch
 
+from sbs_torch._buckets import usual_seconds
+from sbs_torch._transfers import read_back, sent
 from sbs_torch._values import InputError, Notes
 from sbs_torch.io.files import MAX_DURATION
 from sbs_torch.io.tables.kinds import read_columns
-from sbs_torch.models.intended._default import anchored, intended_notes
+from sbs_torch.models._batching import Batcher, together
+from sbs_torch.models.intended._default import anchored, meant
 from sbs_torch.models.intended._paper import IntervalGaussians
 from sbs_torch.models.intended._statistics import IntervalStatistics
+from sbs_torch.models.intended._tonic import DriftingTonic
 from sbs_torch.models.notation.prior import MusicPrior
 from sbs_torch.models.singer._profile import Profile
 from sbs_torch.pipelines.networks import model_of_kind
@@ -29,11 +34,12 @@ class Sung(NamedTuple):
     pitch: np.ndarray
 
 
+Found = tuple[np.ndarray, np.ndarray]
+"""The semitone that each note was meant to be, and its probability."""
+
+
 class MelodyModel(Protocol):
-    def __call__(
-        self, sung: Sung, statistics: IntervalStatistics | None, device: torch.device
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The semitone that each note was meant to be, and its probability."""
+    def __call__(self, takes: Sequence[Sung], budget: float) -> list[Found]: ...
 
 
 @cache
@@ -41,25 +47,32 @@ def _prior() -> MusicPrior:
     return model_of_kind("default", "notation").prior
 
 
-def _by_tonic(
-    sung: Sung, statistics: IntervalStatistics | None, device: torch.device
-) -> tuple[np.ndarray, np.ndarray]:
-    pitch, prior = sung.pitch, _prior()
-    return intended_notes(pitch, sung.onset, sung.offset, statistics, prior=prior, device=device)
+class _ByTonic:
+    def __init__(self, statistics: IntervalStatistics | None, device: torch.device) -> None:
+        self._model = DriftingTonic(statistics, _prior())
+        self._batcher = Batcher(device, [self._model])
+
+    def __call__(self, takes: Sequence[Sung], budget: float) -> list[Found]:
+        works = (meant(self._model, sung.pitch, sung.onset, sung.offset) for sung in takes)
+        return self._batcher.run(together(works), budget)
 
 
-def _by_gaussians(
-    sung: Sung, statistics: IntervalStatistics | None, device: torch.device
-) -> tuple[np.ndarray, np.ndarray]:
-    if not len(sung.pitch):
-        return np.zeros(0, np.int64), np.zeros(0)
-    model = IntervalGaussians(statistics).to(device)
-    steps, probability = model(torch.tensor(sung.pitch, dtype=torch.float32, device=device))
-    tune = np.append(0, steps.cumsum(0).cpu().numpy())
-    return anchored(tune, sung.pitch), np.append(1.0, probability.cpu().numpy())
+class _ByGaussians:
+    def __init__(self, statistics: IntervalStatistics | None, device: torch.device) -> None:
+        self._model, self._device = IntervalGaussians(statistics).to(device), device
+
+    def __call__(self, takes: Sequence[Sung], budget: float) -> list[Found]:
+        return [self._find(sung.pitch) for sung in takes]
+
+    def _find(self, pitch: np.ndarray) -> Found:
+        if not len(pitch):
+            return np.zeros(0, np.int64), np.zeros(0)
+        steps, probability = read_back(self._model(sent(pitch, self._device, torch.float32)))
+        tune = np.append(0, steps.cumsum(0).numpy())
+        return anchored(tune, pitch), np.append(1.0, probability.numpy())
 
 
-_MODELS: dict[str, MelodyModel] = {"default": _by_tonic, "paper": _by_gaussians}
+_MODELS: dict[str, Callable[..., MelodyModel]] = {"default": _ByTonic, "paper": _ByGaussians}
 
 
 class MelodyFinder:
@@ -73,12 +86,16 @@ class MelodyFinder:
     ) -> None:
         if model not in _MODELS:
             raise InputError(f"unknown model {str(model)!r}; choose from {', '.join(_MODELS)}")
-        self._statistics = None if singer is None else as_profile(singer).intervals
-        self._model = _MODELS[model]
+        statistics = None if singer is None else as_profile(singer).intervals
         self.device, self.settings = open_device(device), (model, singer)
+        self._model = _MODELS[model](statistics, self.device)
 
     def find(self, sung: Sung) -> Notes:
-        return Notes(*sung, *self._model(sung, self._statistics, self.device))
+        return self.many([sung], usual_seconds(self.device))[0]
+
+    def many(self, takes: Sequence[Sung], budget: float) -> list[Notes]:
+        found = self._model(takes, budget)
+        return [Notes(*sung, *own) for sung, own in zip(takes, found, strict=True)]
 
 
 def intended(

@@ -30,7 +30,7 @@ class IntendedJob(Job[Sung, Notes]):
         return float(item.offset.max(initial=0))
 
     def compute(self, batch: Sequence[Sung], budget: float) -> list[Notes]:
-        return [self._finder.find(sung) for sung in batch]
+        return self._finder.many(batch, budget)
 
     def summary(self, task: Task, result: Notes) -> Summary:
         return Summary(count(len(result), "note"))

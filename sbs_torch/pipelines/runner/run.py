@@ -10,16 +10,13 @@ from typing import Generic
 
 import torch
 
-from sbs_torch._buckets import bucketed
+from sbs_torch._buckets import POOLED, bucketed, usual_seconds
 from sbs_torch.io.files import Recording, require_file
 from sbs_torch.io.output_folder import OutputFolder, file_digest
 from sbs_torch.io.tables.options import stated
 from sbs_torch.pipelines.runner.job import Item, Job, Result, Summary, Task, Writers
 from sbs_torch.pipelines.runner.outcomes import Failure, Outcome, Success, attempt
 from sbs_torch.pipelines.runner.sharing import in_workers
-
-_GPU_SECONDS = 1200
-_POOLED = 4  # batches' worth of recordings that are sorted by length together
 
 
 @dataclass(frozen=True)
@@ -77,7 +74,7 @@ class Runner(Generic[Item, Result]):
     ) -> Iterator[Outcome]:
         """Yield each recording's outcome as it is reached."""
         on_cpu, threads = self._job.device.type == "cpu", torch.get_num_threads()
-        budget = (0 if on_cpu else _GPU_SECONDS) if batch_seconds is None else batch_seconds
+        budget = usual_seconds(self._job.device) if batch_seconds is None else batch_seconds
         readers = max(min(workers or threads, len(recordings)), 1)
         computers = readers if on_cpu or workers else 2
         alone = partial(torch.set_num_threads, 1)
@@ -120,7 +117,7 @@ class Runner(Generic[Item, Result]):
                 yield step
                 continue
             pool.append(step)
-            if sum(map(seconds, pool)) >= _POOLED * budget:
+            if sum(map(seconds, pool)) >= POOLED * budget:
                 yield from bucketed(pool, seconds, budget)
                 pool = []
         yield from bucketed(pool, seconds, budget)
@@ -142,7 +139,10 @@ class Runner(Generic[Item, Result]):
         if not isinstance(results, Failure):
             pairs = zip(batch, results, strict=True)
             return [_Computed(read.plan, result) for read, result in pairs]
-        return [results] if len(batch) == 1 else [self._compute(0, [one])[0] for one in batch]
+        if len(batch) == 1:
+            return [results]
+        del results  # whose traceback holds on to the batch's tensors
+        return [self._compute(0, [one])[0] for one in batch]
 
     def _write(self, computed: _Computed[Result]) -> Outcome:
         plan, result = computed.plan, computed.result

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from sbs_torch._buckets import usual_seconds
 from sbs_torch._values import Beats, InputError, Meter, Notes, PitchTrack
+from sbs_torch.models._batching import Batcher, Work, together
 from sbs_torch.models.beat_segmental import BayesModel, GridNetwork, PaperModel
 from sbs_torch.models.free_time import FreeTimeBayes
+from sbs_torch.models.intended._tonic import DriftingTonic
 from sbs_torch.models.notation.prior import MusicPrior
 from sbs_torch.models.singer import Profile
 from sbs_torch.pipelines.grids import Grid, ReadGrid, grid_for
@@ -50,39 +52,47 @@ class Transcriber:
         self.settings = (model, tracker, seed, singer, accompaniment, meter)
         self.meter = None if meter is None else Meter.parse(meter)
         self._singer = None if singer is None else as_profile(singer)
-        listener, self._grid_model, self._prior = _models(model, self._singer, seed, self.device)
+        listener, self._grid_model, prior, networks = _models(
+            model, self._singer, seed, self.device
+        )
+        self._tonic = DriftingTonic(None if self._singer is None else self._singer.intervals, prior)
+        self._batcher = Batcher(self.device, [self._tonic, *networks])
         self.ear = make_ear(listener, tracker, accompaniment, self.device, self._singer)
-        self._grid_ear = self.ear
-        if self._singer is not None and self._singer._lessons is not None:
-            # Where a labeller starts and ends notes is checked in free time, and is not the beat.
-            unlabelled = replace(self._singer, _lessons=None)
-            self._grid_ear = make_ear(listener, tracker, accompaniment, self.device, unlabelled)
         # The published model exists only on a grid, and the paper too estimates its beats.
         self._has_free_time = model != "paper"
 
     def __call__(
         self, source: Source, grid: Grid = None, *, sample_rate: int | None = None
     ) -> Transcription:
-        return self.many([read_take(source, grid, sample_rate, self.device)])[0]
+        return self.many([self.read(source, grid, sample_rate)], usual_seconds(self.device))[0]
+
+    def read(self, source: Source, grid: Grid, sample_rate: int | None) -> Take:
+        """It stays on the host until it is heard, unless it is on the device already."""
+        there = isinstance(source, Tensor) and source.device == self.device
+        return read_take(source, grid, sample_rate, self.device if there else torch.device("cpu"))
 
     def many(self, takes: Sequence[Take], budget: float = 0) -> list[Transcription]:
-        """Hear the takes as one batch, ``budget`` seconds at a time, and write each down."""
-        ears = [self.ear if self._is_free(take.grid) else self._grid_ear for take in takes]
-        heard = {
-            ear: iter(
-                ear.hear(
-                    [x.signal for x, own in zip(takes, ears, strict=True) if own is ear], budget
-                )
-            )
-            for ear in dict.fromkeys(ears)
-        }
-        return [self.write(next(heard[ear]), x.grid) for x, ear in zip(takes, ears, strict=True)]
+        """Hear the takes and write them down as one batch, ``budget`` seconds at a time."""
+        # Where a labeller starts and ends notes is checked in free time, and is not the beat.
+        has_lessons = self._singer is not None and self._singer._lessons is not None
+        taught = [has_lessons and self._is_free(take.grid) for take in takes]
+        heard = {}
+        for kind in set(taught):
+            signals = [x.signal for x, own in zip(takes, taught, strict=True) if own == kind]
+            heard[kind] = iter(self.ear.hear(signals, budget, kind))
+        works = (
+            self._write(next(heard[own]), x.grid) for x, own in zip(takes, taught, strict=True)
+        )
+        return self._batcher.run(together(works), budget)
 
     def write(self, heard: Heard, grid: ReadGrid) -> Transcription:
+        return self._batcher.run(self._write(heard, grid), usual_seconds(self.device))
+
+    def _write(self, heard: Heard, grid: ReadGrid) -> Work[Transcription]:
         if self._is_free(grid):
-            written = in_free_time(heard, self._singer, self._prior, self.device)
+            written = yield from in_free_time(heard, self._tonic)
         else:
-            written = self._grid_model.write(heard, grid, self.meter)
+            written = yield from self._grid_model.write(heard, grid, self.meter)
         return Transcription(written.notes, written.beats, heard)
 
     def _is_free(self, grid: ReadGrid) -> bool:
@@ -94,22 +104,29 @@ def _models(
     singer: Profile | None,
     seed: int,
     device: torch.device,
-) -> tuple[NoteModel, GridModel, MusicPrior | None]:
+) -> tuple[NoteModel, GridModel, MusicPrior | None, list[nn.Module]]:
+    """The last are the networks that the grid model asks a ``Batcher`` for."""
     if model == "paper":
         if singer is not None:
             raise InputError("the published model takes no singer profile")
-        return FreeTimeBayes(), SampledGrid(PaperModel(), seed, device), None
+        return FreeTimeBayes(), SampledGrid(PaperModel(), seed, device), None, []
     if model == "bayes":
         bayes = BayesModel() if singer is None else singer.bayes_model()
-        return FreeTimeBayes(), SampledGrid(bayes, seed, device), None
+        return FreeTimeBayes(), SampledGrid(bayes, seed, device), None, []
     listener, writer = networks_of_kinds(
         model, ("melody|free_time", "notation|grid"), "bayes", "paper"
     )
     if isinstance(writer, GridNetwork):
         prior = model_of_kind("default", "notation").prior
-        return listener, LearnedGrid(writer, singer, device), prior
-    for_tables = LearnedGrid(model_of_kind("default", "grid"), singer, device)
-    return listener, ScoreWriter(writer, for_tables, singer), writer.prior
+        return listener, LearnedGrid(writer, singer), prior, [writer]
+    grid = model_of_kind("default", "grid")
+    scorer = ScoreWriter(writer, LearnedGrid(grid, singer), singer)
+    return listener, scorer, writer.prior, [writer, grid]
+
+
+def check_meter(meter: str | None, beats: object) -> None:
+    if meter is not None and beats == "none":
+        raise InputError("a metre needs beats, and free time has none")
 
 
 def transcribe(
@@ -147,7 +164,6 @@ def transcribe(
     """
     if device is None:
         device = source.device if isinstance(source, Tensor) else "cpu"
-    if meter is not None and beats == "none":
-        raise InputError("a metre needs beats, and free time has none")
+    check_meter(meter, beats)
     transcriber = Transcriber(model, tracker, device, seed, singer, accompaniment, meter)
     return transcriber(source, grid_for(source, beats, bpm), sample_rate=sample_rate).notes

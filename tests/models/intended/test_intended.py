@@ -111,11 +111,14 @@ def test_the_callers_gradient_mode_does_not_matter():
 
 def test_interval_posteriors_match_enumeration():
     lattice = _tonic._lattice(torch.tensor([60.1, 61.6]))
-    reading = _tonic.DriftingTonic()._read(lattice, _tonic._MANNERS[2], True, True)
-    pairs = torch.autograd.grad(reading.evidence, reading.transition)[0][0]
-    _, found = _tonic._posteriors(lattice, reading, pairs, torch.tensor([5, 5]), torch.tensor([2]))
+    batch = _tonic._Lattice._make(field[None] for field in lattice)
+    ends = torch.tensor([[True, True]])
+    reading = _tonic.DriftingTonic().read(batch, _tonic._MANNERS[2], torch.tensor([2]), ends)
+    (pairs,) = torch.autograd.grad(reading.evidence, reading.transition)
+    path = torch.tensor([[5, 5]]), torch.tensor([[2]])
+    _, (found,) = _tonic._posteriors(batch, reading, pairs, *path)
     emission = reading.chain._lattice.emission[0].numpy()
-    moves, share = reading.transition[0, 0].detach().numpy(), reading.share.numpy()
+    moves, share = reading.transition[0, 0].detach().numpy(), reading.share[0].numpy()
     total = np.zeros(12)
     for a, b in itertools.product(range(len(moves)), repeat=2):
         move = int(lattice.moves[0, b // 12 - a // 12 + 10])

@@ -6,10 +6,10 @@ import torch
 
 from sbs_torch._bars import SLOTS, TICKS, BarGrid
 from sbs_torch._values import Beats, Meter, Notes
-from sbs_torch.features._accompaniment import hear_accompaniment
+from sbs_torch.models._batching import on_cpu
 from sbs_torch.models._heard import NoteEvidence
 from sbs_torch.models.notation import tempo
-from sbs_torch.models.notation.beats import find_beats
+from sbs_torch.models.notation.beats import find_beats, hear_accompaniment
 from sbs_torch.models.notation.counts import count_prior
 from sbs_torch.models.notation.given import complete_beats, in_meter
 from sbs_torch.models.notation.melody import Written, write_melody
@@ -74,8 +74,8 @@ def sung(beats, pitch, lengths, before=0, scatter=0.012, extra=()):
 
 def write(model, heard, beats, meter=None):
     onsets = heard_onsets(heard)
-    beats = complete_beats(model, onsets, beats, meter, None)
-    return write_melody(model, heard, onsets, BarGrid(beats)), beats
+    beats = on_cpu(complete_beats(model, onsets, beats, meter, None))
+    return on_cpu(write_melody(model, heard, onsets, BarGrid(beats))), beats
 
 
 @pytest.mark.parametrize("name", TUNES)
@@ -99,8 +99,8 @@ def test_tempo_metre_and_pickup_are_found_together(model, name, sway):
     true = pulse(Meter.parse(name).beats, 0.75 if name == "6/8" else 0.58, sway)
     heard, tick = sung(true, pitch, lengths, before)
     onsets = heard_onsets(heard)
-    grid = BarGrid(find_beats(model, onsets, len(heard.pitch) / 100))
-    start = write_melody(model, heard, onsets, grid).start
+    grid = BarGrid(on_cpu(find_beats(model, onsets, len(heard.pitch) / 100)))
+    start = on_cpu(write_melody(model, heard, onsets, grid)).start
     assert str(grid.meter) == name
     assert np.diff(start).tolist() == lengths[:-1]
     assert grid.place(start // TICKS)[0].tolist() == (tick // TICKS % grid.meter.beats).tolist()
@@ -111,7 +111,7 @@ def test_a_named_metre_settles_it(model, name):
     meter = Meter.parse(name)
     heard, _ = sung(pulse(2, 0.75), *TUNES["6/8" if meter.compound else "4/4"][1:])
     onsets, end = heard_onsets(heard), len(heard.pitch) / 100
-    found = find_beats(model, onsets, end, bpm=80, meter=meter)
+    found = on_cpu(find_beats(model, onsets, end, bpm=80, meter=meter))
     assert BarGrid(found).meter == meter
     np.testing.assert_allclose(np.diff(found.time), 0.75)
     assert BarGrid(write(model, heard, pulse(4, 0.75), meter)[1]).meter == meter
@@ -164,8 +164,8 @@ def test_any_onsets_give_one_voice_on_the_slots(model, count):
         pulse(4), random.uniform(50, 70, count), random.uniform(1.5, 9, count), scatter=0
     )
     onsets = heard_onsets(heard)
-    found = find_beats(model, onsets, len(heard.pitch) / 100, bpm=20 if count > 3 else None)
-    written = write_melody(model, heard, onsets, BarGrid(found))
+    found = on_cpu(find_beats(model, onsets, len(heard.pitch) / 100, bpm=20 if count > 3 else None))
+    written = on_cpu(write_melody(model, heard, onsets, BarGrid(found)))
     assert bool(len(written.start)) == bool(count)
     assert (written.start < written.end).all() and (written.end[:-1] <= written.start[1:]).all()
     assert ((written.confidence >= 0) & (written.confidence <= 1)).all()
@@ -183,10 +183,10 @@ def test_the_band_gives_the_beat_and_the_bar_to_a_syncopated_voice(model):
             -40 * time
         )
         audio[round(start * rate) :][: len(time)] += beat
-    band = hear_accompaniment(torch.from_numpy(audio[: 160 * len(heard.pitch)]))
-    alone = find_beats(model, heard_onsets(heard), len(heard.pitch) / 100)
+    band = on_cpu(hear_accompaniment(torch.from_numpy(audio[: 160 * len(heard.pitch)])))
+    alone = on_cpu(find_beats(model, heard_onsets(heard), len(heard.pitch) / 100))
     assert abs(alone.time - true.time[8]).min() > 0.1
-    found = find_beats(model, heard_onsets(heard), len(heard.pitch) / 100, band=band)
+    found = on_cpu(find_beats(model, heard_onsets(heard), len(heard.pitch) / 100, band=band))
     downbeats = found.time[(found.beat == 1) & (found.time > 0.7)]
     np.testing.assert_allclose(downbeats[:11], true.time[:44:4], atol=0.03)
 

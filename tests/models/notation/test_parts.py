@@ -4,6 +4,7 @@ import numpy as np
 
 from sbs_torch import Beats, Notes, load_model
 from sbs_torch._bars import BarGrid
+from sbs_torch.models._batching import on_cpu
 from sbs_torch.models.notation.parts import write_parts
 
 GRID = BarGrid(Beats(0.5 + 0.75 * np.arange(12), np.arange(12) % 4 + 1))
@@ -26,7 +27,7 @@ def test_ragged_parts_are_written_together_with_their_triplets_and_without_glide
         sung([0, 2, 3, 3.88, 4.03, 6], 8, [48, 53, 48, 54, 55, 43], rng),
         Notes.empty(),
     ]
-    top, bass, silent = write_parts(load_model("notation").prior, parts, GRID)
+    top, bass, silent = on_cpu(write_parts(load_model("notation").prior, parts, GRID))
     np.testing.assert_allclose(GRID.position(top.onset), upper, atol=1e-6)
     np.testing.assert_allclose(GRID.position(bass.onset), lower, atol=1e-6)
     np.testing.assert_allclose(GRID.position(bass.offset), [*lower[1:], 8], atol=1e-6)
