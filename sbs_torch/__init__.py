@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sbs_torch.pipelines.networks import load_model
     from sbs_torch.pipelines.profiles import load_profile, save_profile
     from sbs_torch.pipelines.render import render
+    from sbs_torch.pipelines.transcribe.corpus import transcribe_many
     from sbs_torch.pipelines.transcribe.transcriber import transcribe
 
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "save_profile",
     "table_options",
     "transcribe",
+    "transcribe_many",
 ]
 
 _HOMES = {
@@ -63,6 +65,7 @@ _HOMES = {
     "NoteEvent": "pipelines.listen.listener",
     "table_options": "io.tables.options",
     "transcribe": "pipelines.transcribe.transcriber",
+    "transcribe_many": "pipelines.transcribe.corpus",
 }
 
 
