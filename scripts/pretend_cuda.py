@@ -41,7 +41,7 @@ class PretendCuda(TorchFunctionMode):
             pinned = args[0].clone()
             pinned._pinned = True
             return pinned
-        if function == Tensor.data.__set__:
+        if function == Tensor.data.__set__:  # type: ignore[attr-defined]
             args[0]._there = is_there(args[1])
             return function(*args)
         leaves = tree_leaves((args, kwargs))

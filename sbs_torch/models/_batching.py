@@ -120,7 +120,7 @@ def _padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
     shape = map(max, zip(*(array.shape for array in arrays), strict=True))
     batch = np.zeros((len(arrays), *shape), arrays[0].dtype)
     for row, array in enumerate(arrays):
-        batch[row, *map(slice, array.shape)] = array
+        batch[row : row + 1][tuple(map(slice, (1, *array.shape)))] = array
     return batch
 
 
