@@ -50,7 +50,7 @@ def listen(
         typer.Option(
             metavar="SECONDS",
             help="How long a note may be held back to be surer of it: "
-            "from 0.06 to 0.5, and 0.22 unless given.",
+            "from 0.06 to 0.5, and 0.24 unless given.",
         ),
     ] = None,
     as_json: Annotated[

@@ -69,15 +69,14 @@ class Solos(Mixtures):
 
 
 def _as_sung(stem: Example) -> Example:
-    """Marked notes take the F0 at which they settle, since labels may be written or run sharp."""
+    """Marked pitches are held within the upper part of the F0, as they may be written or sharp."""
     if not stem["labelled"]:
         return stem
     notes, f0 = stem["notes"].numpy().copy(), stem["pitch"].numpy()
     for note in notes:
-        first, stop = (note[0] + np.array([0.2, 0.9]) * (note[1] - note[0])) / HOP
-        own = f0[round(first) : round(stop) + 1]
+        own = f0[round(note[0] / HOP) : round(note[1] / HOP)]
         if len(own := own[abs(own - note[2]) < 2.5]):
-            note[2] = np.mean(np.percentile(own, [30, 50, 70, 80]))
+            note[2] = np.clip(note[2], *np.percentile(own, [50, 80]))
     return stem | {"notes": torch.from_numpy(notes)}
 
 

@@ -13,7 +13,7 @@ from sbs_torch.models.free_time._notes import SHORTEST_NOTE
 from sbs_torch.models.live.ear import Belief
 from sbs_torch.models.live.network import NOTE_LAG, VOTED
 
-LATENCY, LATENCIES = 0.22, (0.06, 0.5)
+LATENCY, LATENCIES = 0.24, (0.06, 0.5)
 """Seconds that a note may wait to be announced: as a rule, and the range that can be asked for."""
 
 _KEPT = 64  # frames, enough for the longest wait
@@ -24,8 +24,9 @@ _APART = 7  # frames between onsets, at least
 _LIKELY, _SURE = 0.45, 0.7  # an onset's probability, when the time is up and before
 _EARLIEST = 0.5  # of the latency
 _SPREAD = 0.21  # semitones of doubt with which a pitch is announced when the time is nearly up
-_PROMPT, _PROMPT_SHARE = 0.64, 0.56  # this much of the latency should do for this share of notes
+_PROMPT, _PROMPT_SHARE = 0.6, 0.56  # this much of the latency should do for this share of notes
 _EASING = 0.2  # of the log of the doubt that is allowed, for each note that upsets that share
+_AGREED = 0.92  # the share of sure notes that agree with the labels, on validation takes
 _END_WAIT = 0.6  # of the latency
 _TUNING_MEMORY, _TUNING_PRIOR = 0.95, 5.0  # from note to note; the weight of A = 440 Hz, in notes
 
@@ -110,7 +111,7 @@ class Announcer:
         ease = self._ease if age <= _PROMPT * self._wait else 0
         if not (due or over or best.spread < _SPREAD * math.exp(ease) * age / self._wait):
             return None
-        confidence = chance * _within(0.5 / best.spread)
+        confidence = _AGREED * chance * _within(0.5 / best.spread)
         level = max(belief.level for belief in own)
         return LiveNote(onset * HOP, None, best.pitch, self._key(best.pitch), confidence, level)
 
