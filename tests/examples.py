@@ -307,7 +307,7 @@ class Reader:
         """It serves until it is stopped, so only its folder is looked at."""
         assert list(Path(after("--logdir", words)).rglob("events.out.*"))
 
-    # Installing needs a registry and gigabytes. scripts/check_install.py does it.
+    # Installing needs the network and gigabytes, so only what this project names is checked.
 
     def _source(self, script):
         assert script == ".venv/bin/activate"
@@ -321,6 +321,7 @@ class Reader:
 
     def _pip(self, verb, *words):
         assert verb == "install"
+        assert {word for word in words if word.startswith("-")} <= {"-e", "--torch-backend"}
         project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
         for extras in re.findall(r"\[(.*?)\]", " ".join(words)):
             assert set(extras.split(",")) <= project["optional-dependencies"].keys(), extras
