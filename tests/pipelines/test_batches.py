@@ -14,8 +14,10 @@ from sbs_torch.models import _batching
 from sbs_torch.models._batching import Batcher, ask, on_cpu, together
 from sbs_torch.models._voice import sing_notes
 from sbs_torch.models.beat_segmental import Songs
+from sbs_torch.models.choir import _hearing
 from sbs_torch.models.free_time import _notes
 from sbs_torch.models.melody import listening
+from sbs_torch.pipelines.choir.separator import Mixture, Separator
 from sbs_torch.pipelines.intended.finder import MelodyFinder, read_sung
 from sbs_torch.pipelines.transcribe.take import Take
 from sbs_torch.pipelines.transcribe.transcriber import Transcriber
@@ -135,6 +137,21 @@ def test_intended_melodies_are_one_batch():
     assert tally.waits.total() == 1
     for take, notes in zip(takes, found, strict=True):
         assert_same(notes, MelodyFinder().find(take))
+
+
+def test_choirs_are_one_batch(monkeypatch):
+    monkeypatch.setattr(_hearing, "_BLOCK", 50)
+    monkeypatch.setattr(_hearing, "_MARGIN", 10)
+    high, low = audio(written([69, 71, 72, 74, 72]))[0], audio(written([60, 62, 64, 65, 64]))[0]
+    mixtures = [Mixture(x, None) for x in (high + low, (high + low)[:21_000], torch.zeros(0))]
+    with on_pretended_device() as tally:
+        separator = Separator("SA", device="cuda")
+        tally.waits.clear()
+        found = separator.many(mixtures, 1200)
+    assert tally.waits.total() == 1 and len(found[1].notes["alto"])
+    for mixture, parts in zip(mixtures, found, strict=True):
+        for name, notes in Separator("SA").separate(mixture).notes.items():
+            assert_same(parts.notes[name], notes)
 
 
 def test_many_sources_keep_their_order_and_a_bad_one_costs_only_itself(tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ from sbs_torch.models.choir._network import PITCHES, Salience
 from sbs_torch.models.choir._parts import LOWEST, Part
 from sbs_torch.models.choir._priors import ChoirPriors
 from sbs_torch.ops import HMM
+from sbs_torch.ops._lattices import within
 
 REST = PITCHES
 _CHORDS, _SPARE_PITCHES = 40, 4
@@ -30,25 +31,31 @@ class ChordDecoder(nn.Module):
         self.priors, self.parts = priors, tuple(parts)
         self._learned = [part.voice for part in parts] == [0, 1, 2, 3]
 
-    def forward(self, salience: Salience) -> tuple[HMM, Tensor]:
-        """The chain of one recording [1, T, ...], and the chords [T, S, P] that its states are."""
-        chords, scores = self._chords(salience)
-        transition = scores.new_zeros(len(scores) - 1, scores.shape[1], scores.shape[1])
-        for line, part in zip(chords.unbind(2), self.parts, strict=True):
-            transition += self._moves(part.voice)[line[:-1, :, None], line[1:, None]]
-        return HMM(scores[None], transition[None]), chords
+    def forward(self, salience: Salience, lengths: Tensor | None = None) -> tuple[HMM, Tensor]:
+        """The chain of a batch, and the chords [B, T, S, P] that its states are."""
+        sung, size = salience.sung.clamp(-8, 5), salience.sung.shape[:2]
+        heard = sung.sigmoid()
+        if lengths is not None:
+            heard = heard * within(lengths, size[1])[..., None]
+        # A pitch stays a candidate across a short dip, so that a line can hold on to it.
+        steady = avg_pool1d(heard.mT, 5, 1, 2).mT
+        found = self._chords(*(x.flatten(0, 1) for x in (sung, steady, salience.parts)))
+        chords, scores = (x.unflatten(0, size) for x in found)
+        transition = scores.new_zeros(size[0], size[1] - 1, scores.shape[2], scores.shape[2])
+        for line, part in zip(chords.unbind(3), self.parts, strict=True):
+            transition += self._moves(part.voice)[line[:, :-1, :, None], line[:, 1:, None]]
+        return HMM(scores, transition, None, lengths), chords
 
     @torch.no_grad()
-    def decode(self, salience: Salience) -> tuple[Tensor, Tensor]:
-        """Each part's state [T, P] on the best path, and its posterior probability."""
-        chain, chords = self(salience)
-        best = chords[torch.arange(len(chords), device=chords.device), chain.viterbi().states[0]]
-        return best, (chain.marginals()[0, ..., None] * (chords == best[:, None])).sum(1)
+    def decode(self, salience: Salience, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each part's state [B, T, P] on the best path, and its posterior probability."""
+        chain, chords = self(salience, lengths)
+        best = chords.take_along_dim(chain.viterbi().states.clamp(min=0)[..., None, None], 2)
+        return best[:, :, 0], (chain.marginals()[..., None] * (chords == best)).sum(2)
 
-    def _chords(self, salience: Salience) -> tuple[Tensor, Tensor]:
-        sung, w = salience.sung[0].clamp(-8, 5), _WEIGHTS | ({} if self._learned else _ALONE)
-        # A pitch stays a candidate across a short dip, so that a line can hold on to it.
-        steady = avg_pool1d(sung.T.sigmoid(), 5, 1, 2).T
+    def _chords(self, sung: Tensor, steady: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
+        """Of frames in any order."""
+        w = _WEIGHTS | ({} if self._learned else _ALONE)
         candidates = pad(steady.topk(len(self.parts) + _SPARE_PITCHES).indices, (0, 1), value=REST)
         gain = w["sung"] * pad(sung, (0, 1)).gather(1, candidates)[:, None]
         chords, scores = candidates.new_zeros(len(sung), 1, 0), sung.new_zeros(len(sung), 1)
@@ -57,7 +64,7 @@ class ChordDecoder(nn.Module):
             above = chords[:, :, None]
             both, apart = (above != REST) & (new != REST), above - new
             doubled = (both & (apart == 0)).any(3)
-            own = self._own(part, salience, w).expand(len(sung), -1).gather(1, candidates)
+            own = self._own(part, parts, w).expand(len(sung), -1).gather(1, candidates)
             options = scores[..., None] + own[:, None] + gain * ~doubled
             for upper, higher in enumerate(self.parts[:index]):
                 if self._learned or higher.voice < part.voice:
@@ -83,14 +90,12 @@ class ChordDecoder(nn.Module):
         usual = (self.priors.chord[classes] - self.priors.chord.max() + 3).clamp(min=-4)
         return chords, scores + w["harmony"] * usual * ((chords != REST).sum(2) > 2)
 
-    def _own(self, part: Part, salience: Salience, w: dict[str, float]) -> Tensor:
+    def _own(self, part: Part, parts: Tensor, w: dict[str, float]) -> Tensor:
         """[T or 1, K+1]: what speaks for each state in this part alone."""
-        pitch = LOWEST + torch.arange(PITCHES, device=salience.sung.device)
+        pitch = LOWEST + torch.arange(PITCHES, device=parts.device)
         outside = (part.low - pitch).clamp(min=0) + (pitch - part.high).clamp(min=0)
         if self._learned:
-            return w["parts"] * salience.parts[0, :, part.voice].clamp(min=-10) - pad(
-                outside, (0, 1)
-            )
+            return w["parts"] * parts[:, part.voice].clamp(min=-10) - pad(outside, (0, 1))
         off_centre = (pitch - (part.low + part.high) / 2) / (part.high - part.low) * 4
         return pad(-2 * outside - w["range"] * off_centre.square(), (0, 1), value=-w["silent"])[
             None

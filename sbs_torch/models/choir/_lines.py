@@ -10,8 +10,10 @@ from torch.nn.functional import avg_pool1d
 
 from sbs_torch._values import Notes
 from sbs_torch.features._framing import running_max, shifted
+from sbs_torch.models._batching import Work
 from sbs_torch.models.choir._decode import REST, ChordDecoder
-from sbs_torch.models.choir._hearing import FRAME, Block
+from sbs_torch.models.choir._hearing import FRAME, Block, hear_blocks
+from sbs_torch.models.choir._network import ChoirNetwork
 from sbs_torch.models.choir._parts import LOWEST, Part
 
 _SOLO_SHARE = 0.12  # of the sounding frames may hold a second pitch, in what is one line
@@ -50,25 +52,27 @@ class Lines(NamedTuple):
         return Notes(onset, offset, mean(self.pitch), midi, mean(self.confidence).clip(0, 1))
 
 
-@torch.no_grad()
-def follow_lines(blocks: Iterable[Block], decoder: ChordDecoder) -> Lines:
-    """Each note has one pitch, the level at which it is held."""
-    found = []
-    for salience, detail, tuning, tonal, turns, kept in blocks:
-        states, confidence = decoder.decode(salience)
-        midi = (states + LOWEST).float().masked_fill((states == REST) | ~tonal[:, None], torch.nan)
-        pitch, start = midi + tuning[:, None], torch.zeros_like(states, dtype=torch.bool)
-        if detail is not None:
-            own = states.clamp(max=REST - 1)
-            pitch = pitch + detail.bend[0].gather(1, own)
-            start = _repeats(detail.start[0].gather(1, own).sigmoid().T, midi.T).T
-        found.append([x[kept].cpu().numpy() for x in (pitch, midi + turns, confidence, start)])
+def follow_lines(
+    chunks: Iterable[np.ndarray], network: ChoirNetwork, decoder: ChordDecoder
+) -> Work[Lines]:
+    """From 16 kHz audio in chunks. Each note has one pitch, the level at which it is held."""
+    found = yield from hear_blocks(chunks, network, decoder, _of_block)
     sung, written, posterior, begins = map(np.concatenate, zip(*found, strict=True))
     lines = Lines(sung, written, posterior, FRAME, begins)
     for part, line in enumerate(sung.T):
         for first, stop in zip(*lines.spans(part), strict=True):
             line[first:stop] = np.median(line[first:stop])
     return lines
+
+
+def _of_block(block: Block) -> list[np.ndarray]:
+    (states, confidence, *detail), tuning, tonal, turns, kept = block
+    midi = (states + LOWEST).float().masked_fill((states == REST) | ~tonal[:, None], torch.nan)
+    pitch, start = midi + tuning[:, None], torch.zeros_like(states, dtype=torch.bool)
+    if detail:
+        begins, bend = detail
+        pitch, start = pitch + bend, _repeats(begins.sigmoid().T, midi.T).T
+    return [x[kept].numpy() for x in (pitch, midi + turns, confidence, start)]
 
 
 def _repeats(start: Tensor, midi: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool1d, linear, pad
 
 from sbs_torch.features._log_spectrum import BINS_PER_NOTE, FIRST_NOTE, log_spectrum
 from sbs_torch.models.choir._parts import HIGHEST, LOWEST
-from sbs_torch.models.choir._trunk import Trunk
+from sbs_torch.models.choir._trunk import Trunk, only
 
 PITCHES = HIGHEST - LOWEST + 1
 _HARMONICS = (1 / 3, 1 / 2, 2 / 3, 1, 3 / 2, 2, 5 / 2, 3, 4, 5, 6, 7, 8, 10)
@@ -68,23 +68,28 @@ class ChoirNetwork(nn.Module):
                 f"got {waveform.dtype} {list(waveform.shape)}"
             )
         with torch.autocast(waveform.device.type, enabled=False):
-            level, brief, _ = map(torch.stack, zip(*map(log_spectrum, waveform), strict=True))
+            level, brief, _ = log_spectrum(waveform)
         return self(level, brief)
 
     def forward(self, level: Tensor, brief: Tensor | None = None) -> Salience:
         """From the levels [B, T, bins] of a ``LogSpectrum``."""
         return self.analyse(level, level if brief is None else brief)[0]
 
-    def analyse(self, level: Tensor, brief: Tensor) -> tuple[Salience, Detail | None]:
-        """The salience, and from a network with ``context`` each note's start and bend."""
+    def analyse(
+        self, level: Tensor, brief: Tensor, live: Tensor | None = None
+    ) -> tuple[Salience, Detail | None]:
+        """The salience, and from a network with ``context`` each note's start and bend.
+
+        ``live`` [B, T] is false in the padding.
+        """
         planes = [3 * level - 1, 4 * (level - avg_pool1d(level, 19, 1, 9, count_include_pad=False))]
         if self.trunk is None:
             hidden = self.stem(_stacked(planes).permute(0, 3, 1, 2))
             for block in self.blocks:
-                hidden = hidden + block(hidden)
+                hidden = hidden + block(hidden, live)
             hidden = hidden.permute(0, 2, 3, 1)
         else:
-            hidden = self.trunk(_stacked([*planes, 6 * (brief - level)]), 3 * brief - 1)
+            hidden = self.trunk(_stacked([*planes, 6 * (brief - level)]), 3 * brief - 1, live)
         hidden = hidden.relu()
         logits = linear(hidden, self.head.weight.flatten(1), self.head.bias).float().mT
         sung = logits[:, :, 0] - 3
@@ -120,10 +125,9 @@ class _Block(nn.Module):
         self.around = nn.Conv2d(2 * _COUNTED, width, 1, bias=False)
         self.out = nn.Sequential(nn.BatchNorm2d(width), nn.ReLU(), nn.Conv2d(width, width, 1))
 
-    def forward(self, hidden: Tensor) -> Tensor:
+    def forward(self, hidden: Tensor, live: Tensor | None) -> Tensor:
         present = (self.count(hidden) - 3).sigmoid()
         below = present.cumsum(3)
         counts = torch.cat([below - present, below[..., -1:] - below], 1).log1p()
-        return self.out(
-            self.near(hidden) + self.around(counts.contiguous(memory_format=torch.channels_last))
-        )
+        around = self.around(counts.contiguous(memory_format=torch.channels_last))
+        return self.out(self.near(only(live, hidden)) + around)

@@ -39,23 +39,33 @@ class Trunk(nn.Module):
         )
         self.spread = nn.Linear(context, width)
 
-    def forward(self, stack: Tensor, spectrum: Tensor) -> Tensor:
+    def forward(self, stack: Tensor, spectrum: Tensor, live: Tensor | None = None) -> Tensor:
+        """``live`` [B, T] is false in the padding."""
         hidden = self.stem(stack)
         hidden = hidden + self.register.to(hidden.dtype)
         for index, layer in enumerate(self.near):
-            hidden = layer(hidden.relu().permute(0, 3, 1, 2)).permute(0, 2, 3, 1) + hidden
+            hidden = (
+                layer(only(live, hidden.relu().permute(0, 3, 1, 2))).permute(0, 2, 3, 1) + hidden
+            )
             if index % 2:
                 hidden = self.across[index // 2](hidden) + hidden
             if index == (len(self.near) - 1) // 2:
-                hidden = hidden + self._summary(hidden, spectrum)[:, :, None]
+                hidden = hidden + self._summary(hidden, spectrum, live)[:, :, None]
         return hidden
 
-    def _summary(self, hidden: Tensor, spectrum: Tensor) -> Tensor:
+    def _summary(self, hidden: Tensor, spectrum: Tensor, live: Tensor | None) -> Tensor:
         outline = avg_pool1d(spectrum, _BAND).to(hidden.dtype)
         context = self.gather(torch.cat([hidden.max(2).values, outline], 2)).mT
         for layer in self.context:
-            context = context + layer(context.relu())
+            context = context + layer(only(live, context.relu()))
         return self.spread(context.relu().mT)
+
+
+def only(live: Tensor | None, hidden: Tensor) -> Tensor:
+    """[B, C, T, ...] with zeros in the padding, as a convolution finds past a recording's end."""
+    if live is None:
+        return hidden
+    return hidden * live.view(len(live), 1, -1, *[1] * (hidden.ndim - 3))
 
 
 class _Intervals(nn.Module):

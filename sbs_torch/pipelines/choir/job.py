@@ -92,7 +92,7 @@ class ChoirJob(Job[Mixture, ChoirParts]):
         return item.seconds
 
     def compute(self, batch: Sequence[Mixture], budget: float) -> list[ChoirParts]:
-        return [self._separator.separate(mixture) for mixture in batch]
+        return self._separator.many(batch, budget)
 
     def summary(self, task: Task, result: ChoirParts) -> Summary:
         notes = sum(map(len, result.notes.values()))

@@ -1,26 +1,27 @@
 """A mixed recording to one line for each part."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sbs_torch._bars import BarGrid
+from sbs_torch._buckets import usual_seconds
 from sbs_torch._values import Beats, InputError, Meter, Notes, midi_to_hz
 from sbs_torch.features._beats import estimated_beats
 from sbs_torch.features._resample import resample_blocks
 from sbs_torch.features._stream import at_analysis_rate
 from sbs_torch.features._subharmonic import onset_strength
 from sbs_torch.io.audio.recordings import AudioFile
-from sbs_torch.models._batching import Batcher
+from sbs_torch.models._batching import Batcher, Work, finished, together
 from sbs_torch.models.choir import ChoirNetwork, PaperChoir
 from sbs_torch.models.choir._decode import ChordDecoder
-from sbs_torch.models.choir._hearing import hear_blocks, hear_whole
+from sbs_torch.models.choir._hearing import hear_whole
 from sbs_torch.models.choir._intonation import Followed
 from sbs_torch.models.choir._lines import Lines, as_solo, follow_lines
 from sbs_torch.models.choir._parts import parse_parts
@@ -86,22 +87,22 @@ class LearnedChoir:
 
     needs_beats = False
 
-    def __init__(self, network: ChoirNetwork, decoder: ChordDecoder, device: torch.device) -> None:
-        self.network, self._decoder = network.to(device), decoder.to(device)
+    def __init__(self, network: ChoirNetwork, decoder: ChordDecoder) -> None:
+        self.network, self._decoder = network, decoder
         self._notation = model_of_kind("default", "notation")
-        self._batcher = Batcher(device, [self._notation])
+        self.modules: list[nn.Module] = [network, decoder, self._notation]
 
-    def lines(self, mixture: Mixture, meter: Meter | None) -> tuple[Lines, ReadGrid]:
-        blocks = hear_blocks(mixture.chunks(), self.network)
-        return follow_lines(blocks, self._decoder), mixture.grid
+    def lines(self, mixture: Mixture, meter: Meter | None) -> Work[tuple[Lines, ReadGrid]]:
+        lines = yield from follow_lines(mixture.chunks(), self.network, self._decoder)
+        return lines, mixture.grid
 
     def on_grid(
         self, parts: list[Notes], end: float, grid: ReadGrid, meter: Meter | None
-    ) -> tuple[list[Notes], Beats]:
+    ) -> Work[tuple[list[Notes], Beats]]:
         given = None if isinstance(grid, str) else grid
-        beats = self._batcher.run(beats_of_parts(self._notation, parts, end, given, meter))
+        beats = yield from beats_of_parts(self._notation, parts, end, given, meter)
         if len(beats.time) > 1:
-            parts = self._batcher.run(write_parts(self._notation.prior, parts, BarGrid(beats)))
+            parts = yield from write_parts(self._notation.prior, parts, BarGrid(beats))
         return parts, beats
 
 
@@ -112,15 +113,16 @@ class PublishedChoir:
 
     def __init__(self, model: PaperChoir, device: torch.device) -> None:
         self._model, self._device = model.to(device), device
+        self.modules: list[nn.Module] = []
 
-    def lines(self, mixture: Mixture, meter: Meter | None) -> tuple[Lines, ReadGrid]:
+    def lines(self, mixture: Mixture, meter: Meter | None) -> Work[tuple[Lines, ReadGrid]]:
         waveform, beats = mixture.whole().to(self._device), mixture.grid
         if not isinstance(beats, Beats):
             beats = estimated_beats(onset_strength(waveform), beats, meter and meter.beats)
         beats = beats if meter is None else in_meter(beats, meter)
         pitch, hop = self._model.transcribe(waveform, beats)
         sung = pitch.cpu().numpy()
-        return Lines(sung, sung.round(), np.ones_like(sung), hop), beats
+        return finished((Lines(sung, sung.round(), np.ones_like(sung), hop), beats))
 
 
 class Separator:
@@ -144,7 +146,8 @@ class Separator:
             self._model = PublishedChoir(PaperChoir(tables, self._parts), self.device)
         else:
             network = model_of_kind(model, "choir", "paper")
-            self._model = LearnedChoir(network, ChordDecoder(tables, self._parts), self.device)
+            self._model = LearnedChoir(network, ChordDecoder(tables, self._parts))
+        self._batcher = Batcher(self.device, self._model.modules)
         if score is not None and (model == "paper" or not network.detailed):
             raise InputError(f"{model}: this model cannot follow a score; use the default one")
         self.piece = None if score is None else Piece(Path(score), parts)
@@ -157,12 +160,19 @@ class Separator:
         return self.separate(read_mixture(source, grid, sample_rate, self.device))
 
     def separate(self, mixture: Mixture) -> ChoirParts:
+        return self.many([mixture], usual_seconds(self.device))[0]
+
+    def many(self, mixtures: Sequence[Mixture], budget: float) -> list[ChoirParts]:
+        return self._batcher.run(together(map(self._parts_of, mixtures)), budget)
+
+    def _parts_of(self, mixture: Mixture) -> Work[ChoirParts]:
         model, followed, beats = self._model, None, None
         if self.piece is not None and isinstance(model, LearnedChoir):
-            lines, followed, beats = self.piece.follow(hear_whole(mixture.chunks(), model.network))
+            heard = yield from hear_whole(mixture.chunks(), model.network)
+            lines, followed, beats = self.piece.follow(heard)
             grid = beats if beats is not None and mixture.grid == "auto" else mixture.grid
         else:
-            lines, grid = model.lines(mixture, self.meter)
+            lines, grid = yield from model.lines(mixture, self.meter)
             lines = as_solo(lines, self._parts)
         notes = [lines.notes(index) for index in range(len(self.names))]
         if isinstance(model, PublishedChoir):
@@ -170,7 +180,8 @@ class Separator:
             beats = grid
         elif grid is not None or self.meter is not None:
             end = len(lines.pitch) * lines.hop
-            notes, beats = model.on_grid(notes, end, beats if grid is None else grid, self.meter)
+            given = beats if grid is None else grid
+            notes, beats = yield from model.on_grid(notes, end, given, self.meter)
         frequency = np.nan_to_num(midi_to_hz(lines.pitch.astype(np.float64)))
         return ChoirParts(
             np.arange(len(frequency)) * lines.hop,

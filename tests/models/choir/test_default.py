@@ -114,9 +114,10 @@ def test_the_beam_keeps_the_best_chord(monkeypatch):
     parts = (3 * torch.randn(1, 6, 4, PITCHES + 1, generator=generator)).log_softmax(3)
     salience = Salience(3 * torch.randn(1, 6, PITCHES, generator=generator), parts)
     decoder = _decode.ChordDecoder(load_priors(), parse_parts("SATB"))
-    kept = decoder._chords(salience)[1]
+    frames = salience.sung[0], salience.sung[0].sigmoid(), salience.parts[0]
+    kept = decoder._chords(*frames)[1]
     monkeypatch.setattr(_decode, "_CHORDS", 9**4)
-    chords, every = decoder._chords(salience)
+    chords, every = decoder._chords(*frames)
     assert {*map(tuple, chords[0].tolist())} == {*product(chords[0].unique().tolist(), repeat=4)}
     torch.testing.assert_close(kept.amax(1), every.amax(1))
 
