@@ -29,7 +29,7 @@ def read_back(tensors: Iterable[Tensor]) -> list[Tensor]:
     there = [x for x in tensors if x.device.type == "cuda"]
     if not there:
         return [x.cpu() for x in tensors]
-    copies = [x.to("cpu", non_blocking=True) for x in tensors]
+    copies = [x.contiguous().to("cpu", non_blocking=True) for x in tensors]
     there[0].new_zeros(1).cpu()  # the stream is in order, so this ends after all of them
     return copies
 

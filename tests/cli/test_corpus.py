@@ -1,5 +1,6 @@
 """Transcribing many files: batches, resuming and sharding."""
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +11,14 @@ import soundfile
 import torch
 from melodies import TUNE, sung_track, written
 
+from sbs_torch import InputError
 from sbs_torch.io.output_folder import OutputFolder
 from sbs_torch.io.tables.kinds import read_notes, write_table
 from sbs_torch.models._voice import sing_notes
+from sbs_torch.pipelines.transcribe.job import TranscribeJob
 from sbs_torch.pipelines.transcribe.transcriber import Transcriber
 
+GPU = torch.device("cuda", 0)
 NAMES = ["take0", "take1", "take2", "take3", "table", "silence"]
 
 
@@ -43,6 +47,26 @@ def test_a_result_does_not_depend_on_its_batch(sbs, takes, monkeypatch):
         )
         for column in alone:
             np.testing.assert_allclose(together[column], alone[column], atol=2e-3)
+
+
+def test_a_gpu_gets_batches_unasked_and_a_fault_in_one_costs_one_file(sbs, takes, monkeypatch):
+    """The runner is told of a GPU, and the models stay on the CPU."""
+    sizes = []
+
+    def no_grids(transcriber, jobs, budget, many=Transcriber.many):
+        sizes.append(len(jobs))
+        if any(job.grid is not None for job in jobs):
+            raise InputError("no grids")
+        return many(transcriber, jobs, budget)
+
+    monkeypatch.setattr(Transcriber, "many", no_grids)
+    monkeypatch.setattr(TranscribeJob, "device", property(lambda _: GPU, lambda *_: None), False)
+    for name in "abc":
+        shutil.copy(takes / "table.f0.csv", f"{name}.f0.csv")
+    write_table(Path("b.beats.csv"), {"time": np.arange(99) / 2, "beat": np.arange(99) % 4 + 1})
+    run = sbs("transcribe", ".", "-o", "out")
+    assert sizes == [3, 1, 1, 1]
+    assert "2 of 3" in run.out and "b.f0.csv" in run.err
 
 
 def test_a_batch_that_runs_out_of_memory_is_done_singly(sbs, takes, monkeypatch):
