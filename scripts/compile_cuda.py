@@ -1,19 +1,21 @@
 """Compile every Triton kernel for sm_80 and sm_90 at the models' shapes. Needs no GPU.
 
-    python scripts/compile_cuda.py [--only TEXT ...] [--arch 80 90] [--float64]
+    python scripts/compile_cuda.py [--only TEXT ...] [--arch 80 90] [--float64] [--kernels]
 
 Each pass is called as the library calls it, with a stand-in driver that names the target and starts
-nothing. Fails if a kernel needs more shared memory than the target has, or compiles again for
-another length, batch size or alignment.
+nothing. Fails if a kernel spills registers, needs more shared memory than the target has, or
+compiles again for another length, batch size or alignment.
 """
 
 import argparse
 import importlib
+import os
 import re
 import subprocess
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -22,6 +24,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from sbs_torch.ops import HMM, Banded, BeatSegmental, SemiMarkov
+from sbs_torch.ops.backends import _chunks
 
 SHARED_LIMIT = {80: 163 * 1024, 90: 227 * 1024}
 """Bytes for one block of threads."""
@@ -50,29 +53,37 @@ def beat(states: int, width: int, emission: Callable) -> Any:
 
 
 SHAPES: dict[str, Callable] = {
+    "contour: K 240": partial(hmm, 240),
     **{
         f"free time: K {k}, D {d}": partial(semi_markov, k, d)
         for k in (30, 64, 128, 130)
         for d in (4, 20)
     },
-    **{f"grid: K {k}, W {w}": partial(beat, k, w) for k in (21, 45) for w in (7, 9, 11)},
+    **{f"grid: K {k}, W {w}": partial(beat, k, w) for k in (21, 45) for w in (7, 9)},
+    "beat search: K 45, D 117": partial(semi_markov, 45, 117),
     "whole segments: K 16, D 20": partial(semi_markov, 16, 20, whole=True),
-    "choir: time-varying K 40": partial(hmm, 40, varying=True),
+    "choir and rhythm: time-varying K 40": partial(hmm, 40, varying=True),
     "choir rests: K 2": partial(hmm, 2),
     "aligner: time-varying K 600, band 11": partial(hmm, 600, varying=True, band=11),
-    "intended: time-varying K 132": partial(hmm, 132, varying=True),
-    "intended: time-varying K 5": partial(hmm, 5, varying=True),
+    "written pitch: K 120": partial(hmm, 120),
+    **{f"intended: time-varying K {k}": partial(hmm, k, varying=True) for k in (5, 11, 132)},
     **{f"benchmark: HMM K {k}": partial(hmm, k) for k in (64, 360)},
     **{f"benchmark: K {k}, D 50": partial(semi_markov, k, 50) for k in (48, 360)},
 }
+"""A shape stands for all whose states, durations and shifts round up to the same powers of two."""
 
 
-def compiled(structure: str, lattice: Any, arch: int) -> list[Any]:
-    """The binaries of the sum, max, backward, Viterbi, sampling and two second-order passes."""
+def compile_for(arch: int) -> None:
+    """Installs a stand-in for the driver, which names the target and can start nothing."""
     driver = mock.Mock(spec=["get_current_device", "get_current_stream", "get_current_target"])
     driver.get_current_device.return_value = arch  # Triton keeps one cache per device
     driver.get_current_target.return_value = GPUTarget("cuda", arch, 32)
     triton.runtime.driver.set_active(driver)
+
+
+def compiled(structure: str, lattice: Any, arch: int) -> list[Any]:
+    """The binaries of the sum, max, backward, Viterbi, sampling and two second-order passes."""
+    compile_for(arch)
     binaries = []
 
     def compile_only(kernel: Any, grid: Any) -> Callable:
@@ -81,7 +92,7 @@ def compiled(structure: str, lattice: Any, arch: int) -> list[Any]:
         )
 
     passes = importlib.import_module(f"sbs_torch.ops.backends.cuda.{structure}")
-    with mock.patch.object(triton.JITFunction, "__getitem__", compile_only):
+    with mock.patch.object(triton.JITFunction, "__getitem__", compile_only), _chunks.forced(2):
         _, messages = passes.forward(lattice, False)
         passes.forward(lattice, True)
         passes.backward(lattice, messages)
@@ -98,13 +109,15 @@ def resources(binary: Any) -> tuple[int, int]:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(binary.asm["cubin"])
         file.flush()
-        tool = triton.knobs.nvidia.cuobjdump.path
+        tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
         usage = subprocess.check_output([tool, "--dump-resource-usage", file.name], text=True)
     ((registers, stack),) = re.findall(r"REG:(\d+) STACK:(\d+)", usage)
     return int(registers), int(stack)
 
 
-def check(label: str, arch: int, dtype: torch.dtype) -> None:
+def check(label: str, arch: int, dtype: torch.dtype, *, each: bool) -> bool:
+    """Prints the shape's row, or one for ``each`` kernel, and says whether any spills."""
+
     def at(batch: int, frames: int, offset: int = 0) -> list[Any]:
         def emission(states: int) -> torch.Tensor:
             memory = torch.zeros(offset + batch * frames * states, dtype=dtype)
@@ -115,17 +128,20 @@ def check(label: str, arch: int, dtype: torch.dtype) -> None:
 
     binaries = at(2, 7)
     for sizes in [(1, 1), (1, 2), (16, 32), (3, 17, 1)]:
-        if [binary.hash for binary in at(*sizes)] != [binary.hash for binary in binaries]:
+        if {binary.hash for binary in at(*sizes)} - {binary.hash for binary in binaries}:
             raise SystemExit(f"{label}: compiled again for {sizes[0]} items of {sizes[1]} frames")
     shared = max(binary.metadata.shared for binary in binaries)
     if shared > SHARED_LIMIT[arch]:
         raise SystemExit(f"{label}: {shared} bytes of shared memory do not fit sm_{arch}")
     if any("ld.global.nc" in binary.asm["ptx"] for binary in binaries):
         raise SystemExit(f"{label}: a load goes through the read-only cache, which barriers miss")
-    registers, stack = map(max, zip(*map(resources, binaries), strict=True))
-    print(
-        f"| {label} | sm_{arch} | {len(binaries)} | {shared} | {registers} | {stack} |", flush=True
-    )
+    used = [(binary.metadata.shared, *resources(binary)) for binary in binaries]
+    rows = [(len(binaries), *map(max, zip(*used, strict=True)))]
+    if each:
+        rows = [(binary.name, *figures) for binary, figures in zip(binaries, used, strict=True)]
+    for row in rows:
+        print(f"| {label} | sm_{arch} | {' | '.join(map(str, row))} |", flush=True)
+    return any(stack for _, _, stack in used)
 
 
 def main() -> None:
@@ -133,19 +149,25 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=[""], help="shapes whose label has this text")
     parser.add_argument("--arch", nargs="+", type=int, choices=SHARED_LIMIT, default=[80, 90])
     parser.add_argument("--float64", action="store_true")
+    parser.add_argument("--kernels", action="store_true", help="a row for each kernel")
     options = parser.parse_args()
     labels = [label for label in SHAPES if any(text in label for text in options.only)]
     if not labels:
         parser.error(f"--only matches none of {list(SHAPES)}")
-    if triton.knobs.runtime.interpret:
+    if os.environ.get("TRITON_INTERPRET") == "1":
         parser.error("unset TRITON_INTERPRET: the interpreter compiles nothing")
-    print(f"Triton {triton.__version__}; the largest figure among each shape's kernels.\n")
-    print(
-        "| Shape | Target | Cubins | Shared bytes | Registers | Stack bytes |\n" + "|---" * 6 + "|"
-    )
-    for label in labels:
-        for arch in options.arch:
-            check(label, arch, torch.float64 if options.float64 else torch.float32)
+    print(f"Triton {triton.__version__}; the largest figure among each row's kernels.\n")
+    print("| Shape | Target | Kernels | Shared bytes | Registers | Spilled bytes |")
+    print("|---" * 6 + "|")
+    dtype = torch.float64 if options.float64 else torch.float32
+    spilling = [
+        f"{label} on sm_{arch}"
+        for label in labels
+        for arch in options.arch
+        if check(label, arch, dtype, each=options.kernels)
+    ]
+    if spilling:
+        raise SystemExit(f"registers spill for {'; '.join(spilling)}")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 The interpreter runs a program as one thread, so a missing barrier never changes its results. This
 enforces the rule in ``sbs_torch.ops.backends.cuda`` instead, on the addresses really used, and
-refuses any address outside the kernel's tensors or stored by two programs.
+refuses any address outside the kernel's tensors or stored by one program and used by another.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ import pytest
 import torch
 from triton.runtime import interpreter
 
-IN_PLACE = {"accumulate", "subtract", "divide"}
+IN_PLACE = {"accumulate"}
 
 
 class Watch:
@@ -26,7 +26,7 @@ class Watch:
     def launch(self, arguments):
         tensors = [x for x in arguments if torch.is_tensor(x)]
         self.spans = np.array([(x.data_ptr(), x.data_ptr() + x.nbytes) for x in tensors], np.uint64)
-        self.owners, self.program = {}, None
+        self.owners, self.readers, self.program = {}, {}, None
         self.launches += 1
 
     def barrier(self, line):
@@ -42,14 +42,19 @@ class Watch:
         assert inside.any(1).all(), "an address is outside every tensor"
         addresses = set(used[:, 0].tolist())
         assert not addresses & self.stored, "race: an address was stored since the last barrier"
+        others = {self.owners[address] for address in addresses & self.owners.keys()} - {program}
+        assert not others, "race: another program stored this address"
         if storing:
             assert len(addresses) == len(used), "race: one store has an address twice"
             assert not addresses & self.loaded, "race: an address was loaded since the last barrier"
-            owners = {self.owners.setdefault(address, program) for address in addresses}
-            assert owners <= {program}, "race: two programs store one address"
+            others = {self.readers[address] for address in addresses & self.readers.keys()}
+            assert others <= {program}, "race: another program loaded this address"
+            self.owners |= dict.fromkeys(addresses, program)
             self.stored |= addresses
-        elif kernel_frame().f_code.co_name not in IN_PLACE:
-            self.loaded |= addresses
+        else:  # programs run in turn, so the first reader is the one that can be another
+            self.readers |= dict.fromkeys(addresses - self.readers.keys(), program)
+            if kernel_frame().f_code.co_name not in IN_PLACE:
+                self.loaded |= addresses
 
 
 def kernel_frame():

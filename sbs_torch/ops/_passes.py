@@ -150,8 +150,8 @@ def _counted(
 
 
 def _add_up(tables: Tensor, total: Tensor) -> None:
-    """In place, since a sum for each group leaves the heap full of holes of the table's size."""
-    for table in tables:
+    """One by one on the CPU, where a sum for each group leaves the heap full of holes."""
+    for table in tables if tables.device.type == "cpu" else [tables.sum(0)]:
         total += table
 
 

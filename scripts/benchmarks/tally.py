@@ -166,7 +166,7 @@ def _run_for_cuda(tally: Tally, operator: Any, args: Any) -> None:
                 return kernel.warmup(*arguments, grid=grid, **options)
 
             # A launch that does not state its steps walks through the whole of an item.
-            steps = sys._getframe(1).f_locals.get("steps") or given.get("cell", args[0]).shape[1]
+            steps = sys._getframe(1).f_locals.get("steps", given.get("cell", args[0]).shape[1])
             tally.kernels.append(Kernel(math.prod(grid), steps, compile))
 
         return launch

@@ -16,7 +16,7 @@ from lattice_cases import INTERPRETED, KINDS, Case, make_case
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
-from sbs_torch.ops import HMM, BandedGaussian, backends
+from sbs_torch.ops import HMM, BandedGaussian, _passes, backends
 from sbs_torch.ops.backends.cuda import _guard
 
 ROOT = Path(__file__).parents[2]
@@ -55,9 +55,10 @@ def test_the_shared_tests_pass_in_the_interpreter():
     richest = "(banded_varying or segment_varying or beat_varying) and not dtype0"
     second = f"(marginals_of or entropy_and or chunks_equal or straight) and {richest}"
     faults = "spoils_its_item and middle and inf or short_segments"
-    later = "test_expectations or test_filtering or test_faults or test_torch_library"
-    first = f"not (test_cuda.py or {later} or {slow} or {alike})"
-    chosen = f"cuda and ({first} or {second} or {faults})"
+    later = "test_expectations or test_filtering or test_faults or test_torch_library or test_seams"
+    seams = "unequal_items and (_varying or hmm) or never_forget and (left or pairs)"
+    first = f"not (test_cuda.py or test_waiting or {later} or {slow} or {alike})"
+    chosen = f"cuda and ({first} or {second} or {faults} or {seams})"
     options = "-p", "triton_watch", "-k", chosen, "-Wignore::RuntimeWarning"
     report = python("-m", "pytest", "tests/ops", *options, TRITON_INTERPRET="1", PYTHONPATH="tests")
     assert int(re.search(r"(\d+) passed", report)[1]) >= 60
@@ -65,18 +66,18 @@ def test_the_shared_tests_pass_in_the_interpreter():
 
 @needs_triton
 @pytest.mark.parametrize(
-    ("arch", "shapes"), [("80", ["aligner", "K 30, D 4"]), ("90", ["K 21, W 7"])]
+    ("arch", "shapes"), [("80", ["aligner", "K 64, D 20"]), ("90", ["K 21, W 9"])]
 )
-def test_kernels_compile_once_for_all_lengths(arch, shapes):
+def test_kernels_compile_once_for_all_lengths_and_do_not_spill(arch, shapes):
     table = python("scripts/compile_cuda.py", "--arch", arch, "--only", *shapes)
-    assert table.count(f"| sm_{arch} | 7 |") == len(shapes)
+    assert len(re.findall(rf"sm_{arch} \| 1[01] \| \d+ \| \d+ \| 0 \|", table)) == len(shapes)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("states", [3, 45, 130])
 @pytest.mark.parametrize("kind", KINDS)
 def test_on_a_real_device(kind, states):
-    case = make_case(kind, 1, steps=60, states=states, batch=10, holes=0.02)
+    case = make_case(kind, 1, steps=600, states=states, batch=10, holes=0.02)
     scores, layout = (
         {name: value.cuda() if torch.is_tensor(value) else value for name, value in part.items()}
         for part in (case.scores, case.layout)
@@ -95,7 +96,7 @@ def kernels(monkeypatch, kind):
     fake.tiles = lambda lattice: {"SPAN": lattice.emission.shape[2]}
     monkeypatch.setitem(sys.modules, f"sbs_torch.ops.backends.cuda.{STRUCTURES[kind]}", fake)
     monkeypatch.setattr(backends, "_DEVICES", {"cuda": "cpu", "reference": None})
-    monkeypatch.setattr(_guard, "_needs_trial", lambda device: True)
+    monkeypatch.setattr(_guard, "_can_compare", lambda device: True)
     monkeypatch.setattr(_guard, "_passed", set())
     monkeypatch.setattr(_guard, "_given_up", set())
     return fake
@@ -159,6 +160,65 @@ def test_failures_after_the_trial(kind, kernels):
     kernels.backward.side_effect = OSError("no room for the cache")
     with pytest.warns(RuntimeWarning, match="no room"):
         assert_close(case.build().marginals(), expected)
+
+
+@every_structure
+@pytest.mark.parametrize("fault", ["tiles", "trial", "call"])
+def test_one_oversize_call_leaves_the_kernels_to_other_shapes(kind, fault, kernels):
+    sound, tiles = backends.load("reference", STRUCTURES[kind]), kernels.tiles
+    small, large = (
+        make_case(kind, 0),
+        make_case(kind, 0, states=2 if fault == "call" else 3, batch=5),
+    )
+
+    def refusing(function):
+        def run(lattice, *options):
+            if lattice.emission.shape[2] == 3 or len(lattice.emission) == 5:
+                raise ValueError("too large")
+            return function(lattice, *options)
+
+        return run
+
+    if fault == "tiles":
+        kernels.tiles = refusing(tiles)
+    else:
+        kernels.forward = mock.Mock(wraps=refusing(sound.forward))
+    with pytest.warns(RuntimeWarning, match=r"for \[5, .*too large") as caught:
+        assert_close(results(large), results(large, "reference"))
+    assert len(caught) == 1
+    small.build().log_partition()
+    calls = kernels.forward.call_count
+    with warnings.catch_warnings(action="error"):
+        small.build().log_partition()
+    assert kernels.forward.call_count == calls + 1
+
+
+def test_no_trial_is_made_while_a_graph_is_recorded(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    for recording in (False, True):
+        monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda now=recording: now)
+        assert _guard._can_compare(GPU) != recording
+
+
+@needs_triton
+@pytest.mark.parametrize(
+    ("kind", "batch", "steps"), [("hmm", 1, 12_000), ("semi_tail", 9, 400), ("beat", 1, 4000)]
+)
+def test_hundreds_of_programs_start_and_nothing_is_read_back(kind, batch, steps, monkeypatch):
+    """Meta tensors have no values to read."""
+    lattice = make_case(kind, 0, steps=steps, batch=batch).build("reference")._lattice
+    lattice = type(lattice)(*(x.to("meta") if torch.is_tensor(x) else x for x in lattice))
+    launches = []
+    monkeypatch.setattr(
+        "sbs_torch.ops.backends.cuda._launch.start", lambda *given: launches.append(given[1:3])
+    )
+    passes = backends.load("cuda", STRUCTURES.get(kind, "hmm"))
+    total, messages = _passes.forward(passes, lattice, False)
+    _passes.backward(passes, lattice, total, messages, None)
+    _passes.trace(passes, lattice, total, messages, None)
+    assert len(launches) <= 3 * 7 + 2
+    assert min(programs for programs, _ in launches) >= 100
+    assert max(turns for _, turns in launches) <= 150
 
 
 @pytest.mark.parametrize("kind", ["banded"])

@@ -2,6 +2,8 @@
 
 import importlib
 import inspect
+from collections import Counter
+from functools import partial
 
 import pytest
 import torch
@@ -10,7 +12,9 @@ from torch.testing import assert_close
 
 from sbs_torch.ops import HMM, Banded, BeatSegmental, SemiMarkov, backends
 from sbs_torch.ops._lattices import with_potentials
+from sbs_torch.ops.backends import _chunks
 from sbs_torch.ops.backends.cuda._trial import compare
+from sbs_torch.ops.backends.reference._sweep import rehearsal
 
 pytestmark = pytest.mark.skipif(
     not INTERPRETED, reason="test_cuda.py runs these in the interpreter"
@@ -29,6 +33,11 @@ def passes(module, lattice):
     score, maxima = module.forward(lattice, True)
     paths = module.trace(lattice, maxima, None), module.trace(lattice, messages, noise)
     return total, score, module.backward(lattice, messages), paths
+
+
+def sums(module, lattice):
+    total, messages = module.forward(lattice, False)
+    return total, module.backward(lattice, messages)
 
 
 def derivatives(module, lattice):
@@ -100,19 +109,84 @@ def test_either_back_end_finishes_the_others_messages(kind, structure):
     assert_close(*results)
 
 
-@pytest.mark.parametrize(("kind", "structure"), STRUCTURES.items())
-def test_a_pass_is_one_launch_and_every_barrier_is_needed(kind, structure, watch, monkeypatch):
-    module = importlib.import_module(f"sbs_torch.ops.backends.cuda.{structure}")
-    lattice = make_case(kind, 1, steps=3, batch=1, dtype=torch.float32).build()._lattice
+def cuda_module(name):
+    return importlib.import_module(f"sbs_torch.ops.backends.cuda.{name}")
+
+
+def assert_barriers_needed(module, run, watch, monkeypatch):
     watch.barriers.clear()
-    launches = watch.launches
-    passes(module, lattice)
-    assert watch.launches == launches + 5
-    assert len(watch.barriers) == inspect.getsource(module).count("tl.debug_barrier()")
-    for line in list(watch.barriers):
+    run()
+    own = [line for line in watch.barriers if line[0] == module.__name__]
+    assert len(own) == inspect.getsource(module).count("tl.debug_barrier()")
+    for line in own:
         monkeypatch.setattr(watch, "skipped_line", line)
         with pytest.raises(Exception, match="race"):
-            module.backward(lattice, module.forward(lattice, False)[1])
+            run()
+
+
+@pytest.mark.parametrize(("kind", "structure"), STRUCTURES.items())
+def test_every_barrier_of_a_step_is_needed(kind, structure, watch, monkeypatch):
+    module = cuda_module(structure)
+    lattice = make_case(kind, 1, steps=2, batch=1, dtype=torch.float32).build()._lattice
+    assert_barriers_needed(module, lambda: passes(module, lattice), watch, monkeypatch)
+
+
+@pytest.mark.parametrize(("name", "steps", "states"), [("_seams", 4, 2), ("_products", 2, 17)])
+def test_every_barrier_between_chunks_is_needed(name, steps, states, watch, monkeypatch):
+    lattice = HMM(draws(4)(1, steps, states), 9 * torch.eye(states))._lattice
+    with _chunks.forced(1):
+        run = partial(cuda_module("hmm").forward, lattice, False)
+        assert_barriers_needed(cuda_module(name), run, watch, monkeypatch)
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Each launch's kernel, and the most steps that any of its programs took."""
+    found, taken, launch, hmm = [], Counter(), cuda_module("_launch"), cuda_module("hmm")
+    start, turn = launch.start, hmm.turn
+
+    def counted_turn(*arguments):
+        taken[interpreter.interpreter_builder.grid_idx] += 1
+        turn(*arguments)
+
+    def counted_start(function, *arguments):
+        taken.clear()
+        start(function, *arguments)
+        found.append((function.fn.__name__, max(taken.values(), default=0)))
+
+    interpreter = importlib.import_module("triton.runtime.interpreter")
+    monkeypatch.setattr(hmm, "turn", counted_turn)
+    monkeypatch.setattr(launch, "start", counted_start)
+    return found
+
+
+def test_the_kernels_take_the_steps_that_a_rehearsal_counts(launches):
+    """Both remember for 11 frames, for 5 and for 2, between frames that allow one state only."""
+    emission = draws(5)(1, 22, 2)
+    emission[0, [11, 17, 20], 0] = -torch.inf
+    chain = HMM(emission, 6 * torch.eye(2))
+    with _chunks.forced(1, 1):
+        found = cuda_module("hmm").forward(chain._lattice, False)
+        with rehearsal() as counted:
+            assert_close(found, backends.load("reference", "hmm").forward(chain._lattice, False))
+    steps = [turns for name, turns in launches if name == "_forward"]
+    assert sum(steps) == counted[0].steps < 22
+    assert min(steps[:3]) > 0
+
+
+@pytest.mark.parametrize("underflow", [False, True])
+def test_products_serve_a_shared_table_and_give_way_where_they_underflow(underflow, launches):
+    draw = draws(6)
+    emission, table = draw(3, 4, 18), draw(18, 18)
+    table[:, 5] = -torch.inf
+    if underflow:  # the second item must take a move that is 0 as a float32 probability
+        table[0, 1], emission[1, 1:3] = -200, -torch.inf
+        emission[1, 1, 0] = emission[1, 2, 1] = 0
+    with _chunks.forced(2, 2):
+        assert_agree("hmm", HMM(emission, table, lengths=[4, 4, 3]), sums)
+    names = [name for name, _ in launches]
+    in_logs = [launches[n + 1][1] for n, name in enumerate(names) if name == "_guess"]
+    assert in_logs == [4 * underflow] * 2
 
 
 @pytest.mark.parametrize("kind", ["varying", "banded", "semi", "beat"])

@@ -62,3 +62,9 @@ def load(name: str, structure: str) -> Any:
 
 def message_dtype(name: str, dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if name == "cpu" else dtype
+
+
+def capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded, during which the host may not wait for ``device``."""
+    usable = device.type == "cuda" and torch.cuda.is_initialized()
+    return usable and torch.cuda.is_current_stream_capturing()

@@ -9,7 +9,8 @@ WIDTH and under ``size``), a body (the rest under ``size``) and a tail. Only add
 import triton
 import triton.language as tl
 
-from sbs_torch.ops.backends.cuda._semiring import NEVER, accumulate
+from sbs_torch.ops.backends.cuda._launch import kernel
+from sbs_torch.ops.backends.cuda._semiring import NEVER
 
 CHUNK = tl.constexpr(16)
 """The frames of a body that are read at once."""
@@ -66,47 +67,49 @@ def cell_scores(
 
 
 @triton.jit
-def _credit(
-    occupancy: tl.tensor,
-    weight: tl.tensor,
-    frame: tl.tensor,
-    wanted: tl.tensor,
-    share: tl.tensor,
-    state: tl.tensor,
-    frames: int,
-    states: int,
-) -> None:
-    weights = _weights(weight, frame, wanted, frames)[:, None]
-    heard = (weights > 0) & (state < states)[None, :]
-    accumulate(occupancy + frame[:, None] * states + state[None, :], weights * share, heard)
+def credits(mass: tl.tensor, size: tl.tensor, WIDTH: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """[WIDTH, states] each: what [left, right, states] mass gives the frames of the head and tail.
 
-
-@triton.jit
-def spread(
-    occupancy: tl.tensor,
-    weight: tl.tensor,
-    origin: tl.tensor,
-    size: tl.tensor,
-    mass: tl.tensor,
-    state: tl.tensor,
-    frames: int,
-    states: int,
-    width: int,
-    WIDTH: tl.constexpr,
-) -> None:
-    """Add [left, right, states] mass, times each frame's weight, to the frames that it covers.
-
-    Head, body and tail share no frame, so they need no barrier. Neighbouring cells do.
+    The body's frames get the same as the head's last.
     """
     shift = tl.arange(0, WIDTH)
-    by_left = tl.sum(mass, 1)
-    head = tl.cumsum(by_left, 0)
-    _credit(occupancy, weight, origin + shift, shift < size, head, state, frames, states)
-    whole = tl.sum(by_left, 0)[None, :]
-    for first in range(WIDTH, size, CHUNK):
-        body = origin + first + tl.arange(0, CHUNK)
-        _credit(occupancy, weight, body, body < origin + size, whole, state, frames, states)
     filled = size + shift[None, :] > shift[:, None]
     tail = tl.sum(tl.where(filled[:, :, None], tl.cumsum(mass, 1, reverse=True), 0.0), 0)
-    reached = (shift > 0) & (shift < width)
-    _credit(occupancy, weight, origin + size + shift - 1, reached, tail, state, frames, states)
+    return tl.cumsum(tl.sum(mass, 1), 0), tail
+
+
+@kernel
+def spread(
+    heads: tl.tensor, tails: tl.tensor, weight: tl.tensor, boundaries: tl.tensor,
+    lengths: tl.tensor, occupancy: tl.tensor, frames: int, states: int, cells: int, width: int,
+    BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """The emission's gradient, from every cell's ``credits``.
+
+    A program takes the frames from one origin to the next, which earlier cells' tails reach too.
+    """
+    item, cell = (tl.program_id(0) // (cells + 1)).to(tl.int64), tl.program_id(0) % (cells + 1)
+    length = tl.load(lengths + item)
+    if cell <= length:
+        boundaries += item * (cells + 1)
+        edge = tl.load(boundaries + cell)
+        size = tl.load(boundaries + cell + 1, cell < length, 0) - edge
+        size = tl.where(cell < length, size, width - 1)
+        for first in range(0, size, CHUNK):
+            place = first + tl.arange(0, CHUNK)[:, None]
+            frame = edge - width // 2 + place
+            weights = _weights(weight + item * frames, frame, place < size, frames)
+            for block in range(0, states, BLOCK):
+                state = block + tl.arange(0, BLOCK)[None, :]
+                heard = (weights > 0) & (state < states)
+                row = (item * cells + cell) * width + tl.minimum(place, width - 1)
+                total = tl.load(heads + row * states + state, heard & (cell < length), 0.0)
+                earlier, gap = cell - 1, edge - edge
+                while (earlier >= 0) & (gap + first + 1 < width):
+                    shift = gap + place + 1
+                    entry = ((item * cells + earlier) * width + shift) * states + state
+                    total += tl.load(tails + entry, heard & (shift < width), 0.0)
+                    gap = edge - tl.load(boundaries + earlier)
+                    earlier -= 1
+                stored = occupancy + (item * frames + frame) * states + state
+                tl.store(stored, weights * total, heard)

@@ -7,6 +7,10 @@ NEVER = tl.constexpr(float("-inf"))
 SPOILT = tl.constexpr(float("inf"))
 """A GPU's maximum passes over NaN, so NaN goes through a maximum as ``+inf``."""
 
+RANGE = tl.constexpr(30.0)
+"""The log of the most by which a matrix product may magnify its terms. Those that underflow in
+float32 then amount to under 1e-25 each, of a sum or of a posterior."""
+
 
 @triton.jit
 def peak(scores: tl.tensor) -> tl.tensor:
@@ -50,20 +54,18 @@ def combine(scores: tl.tensor, BEST: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def finish(
-    total: tl.tensor,
-    levels: tl.tensor,
-    scores: tl.tensor,
-    last: tl.tensor,
-    BEST: tl.constexpr,
-    TANGENT: tl.constexpr,
-) -> None:
-    """Store an item's score, from the float64 sum of its levels and its last messages.
+def store_level(
+    level_at: tl.tensor, level: tl.tensor, scores: tl.tensor, leaving: tl.tensor, kept: tl.tensor,
+    last: tl.tensor, BEST: tl.constexpr, TANGENT: tl.constexpr,
+) -> None:  # fmt: skip
+    """Store a step's level in float64. The last step adds the score of what is ``leaving``.
 
-    If those are derivatives, ``scores`` are the messages themselves.
+    If that is a derivative, ``scores`` are the messages themselves.
     """
-    rest = expect(scores, last) if TANGENT else combine(last, BEST)
-    tl.store(total, levels + rest.to(tl.float64))
+    whole = level.to(tl.float64)
+    if last:
+        whole += (expect(scores, leaving) if TANGENT else combine(leaving, BEST)).to(tl.float64)
+    tl.store(level_at, whole, kept)
 
 
 @triton.jit
@@ -93,6 +95,18 @@ def vary(scores: tl.tensor, slopes: tl.tensor, mass: tl.tensor, gain: tl.tensor)
 
 
 @triton.jit
+def last_shares(scores: tl.tensor, slopes: tl.tensor, TANGENT: tl.constexpr) -> tl.tensor:
+    """The posterior of a last step with these scores, or its derivative."""
+    return vary(scores, slopes, 1.0, 0.0) if TANGENT else shares(scores)
+
+
+@triton.jit
+def unit_of(mass: tl.tensor) -> tl.tensor:
+    """What to divide by where the whole ``mass`` should be 1, but rounding lets it wander."""
+    return tl.where(mass > 0.5, mass, 1.0)
+
+
+@triton.jit
 def fold_slopes(
     top: tl.tensor, mass: tl.tensor, tilt: tl.tensor, scores: tl.tensor, slopes: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
@@ -111,8 +125,11 @@ def close_slopes(mass: tl.tensor, tilt: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def share_of(score: tl.tensor, whole: tl.tensor) -> tl.tensor:
-    """The part that ``score`` has in a sum whose log is ``whole``; 0 if that is ``-inf``."""
-    return tl.exp(score - tl.where(whole == NEVER, 0.0, whole))
+    """The part that ``score`` has in a sum whose log is ``whole``; 0 if that is ``-inf``.
+
+    Across a seam the two come from different runs, and huge scores round far apart.
+    """
+    return tl.exp(tl.minimum(score - tl.where(whole == NEVER, SPOILT, whole), 0.0))
 
 
 @triton.jit
@@ -135,15 +152,6 @@ def choose(scores: tl.tensor, noise: tl.tensor, at: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def accumulate(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
-    tl.store(pointers, tl.load(pointers, mask, 0.0) + values, mask)
-
-
-@triton.jit
-def subtract(pointers: tl.tensor, level: tl.tensor, mask: tl.tensor) -> None:
-    tl.store(pointers, tl.load(pointers, mask, 0.0) - level, mask)
-
-
-@triton.jit
-def divide(pointers: tl.tensor, total: tl.tensor, mask: tl.tensor) -> None:
-    tl.store(pointers, tl.load(pointers, mask, 0.0) / total, mask)
+def accumulate(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor, begun: tl.tensor) -> None:
+    """Add to a sum in place, or replace it if it has not ``begun``."""
+    tl.store(pointers, tl.load(pointers, mask & begun, 0.0) + values, mask)

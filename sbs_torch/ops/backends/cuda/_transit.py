@@ -1,7 +1,11 @@
 """One step through a dense or banded transition table, in tiles, forwards and backwards.
 
-Both take a source's score to be ``leaving + added - level``, where ``added`` may be None. Neither
-has a barrier: the caller orders what they read and write. ``twin`` is that of the messages.
+A sweep back writes a *record* of each step, three rows of K: the SOURCE scores, what ARRIVED from
+them, and the posterior MASS that arrived. That is all that ``flow_back`` needs, and all that
+``_moves`` needs to count the transitions afterwards.
+
+Nothing here has a barrier: the caller orders what is read and written. Arguments named ``primal``
+are the item's own, beside those of its derivative; without ``TANGENT`` the two are the same.
 """
 
 import triton
@@ -9,7 +13,6 @@ import triton.language as tl
 
 from sbs_torch.ops.backends.cuda._semiring import (
     NEVER,
-    accumulate,
     close,
     close_slopes,
     fold,
@@ -17,6 +20,8 @@ from sbs_torch.ops.backends.cuda._semiring import (
     part,
     share_of,
 )
+
+SOURCE, ARRIVED, MASS = map(tl.constexpr, range(3))
 
 
 @triton.jit
@@ -26,33 +31,12 @@ def table_at(step: tl.tensor, tables: tl.tensor, size: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _sources(
-    leaving: tl.tensor, added: tl.tensor, level: tl.tensor, source: tl.tensor, known: tl.tensor
-) -> tl.tensor:
-    scores = tl.load(leaving + source, known, NEVER)
-    if added is not None:
-        scores = scores + tl.load(added + source, known, 0.0) - level
-    return scores
-
-
-@triton.jit
 def arrive(
-    leaving: tl.tensor,
-    added: tl.tensor,
-    level: tl.tensor,
-    table: tl.tensor,
-    target: tl.tensor,
-    states: tl.tensor,
-    rows: tl.tensor,
-    lowest: tl.tensor,
-    twin: tl.tensor,
-    table_twin: tl.tensor,
-    BEST: tl.constexpr,
-    TANGENT: tl.constexpr,
-    BANDED: tl.constexpr,
-    ROWS: tl.constexpr,
-) -> tl.tensor:
-    """The score of reaching each of a block of states."""
+    leaving: tl.tensor, primal: tl.tensor, level: tl.tensor, table: tl.tensor,
+    table_twin: tl.tensor, target: tl.tensor, states: tl.tensor, rows: tl.tensor, lowest: tl.tensor,
+    BEST: tl.constexpr, TANGENT: tl.constexpr, BANDED: tl.constexpr, ROWS: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The score of reaching each of a block of states, from ``leaving - level``."""
     top = tl.full(target.shape, NEVER, leaving.dtype.element_ty)
     mass = tl.full(target.shape, 0.0, leaving.dtype.element_ty)
     tilt = tl.full(target.shape, 0.0, leaving.dtype.element_ty)
@@ -60,10 +44,10 @@ def arrive(
         row = first + tl.arange(0, ROWS)[:, None]
         source = target[None, :] - lowest - row if BANDED else row
         known = (row < rows) & (source >= 0) & (source < states)
-        entry, inside = table + row * states + target[None, :], known & (target[None, :] < states)
-        edges = _sources(leaving, added, level, source, known) + tl.load(entry, inside, NEVER)
+        entry, inside = table + (row * states + target[None, :]), known & (target[None, :] < states)
+        edges = tl.load(leaving + source, known, NEVER) - level + tl.load(entry, inside, NEVER)
         if TANGENT:
-            scores = _sources(leaving, added, 0.0, source - twin, known)
+            scores = tl.load(primal + source, known, NEVER)
             scores += tl.load(entry - table_twin, inside, NEVER)
             top, mass, tilt = fold_slopes(top, mass, tilt, scores, edges)
         else:
@@ -72,64 +56,54 @@ def arrive(
 
 
 @triton.jit
-def flow_back(
-    leaving: tl.tensor,
-    added: tl.tensor,
-    level: tl.tensor,
-    slope_level: tl.tensor,
-    table: tl.tensor,
-    bonus: tl.tensor,
-    arrived: tl.tensor,
-    later: tl.tensor,
-    earlier: tl.tensor,
-    moves: tl.tensor,
-    unit: tl.tensor,
-    states: tl.tensor,
-    rows: tl.tensor,
-    lowest: tl.tensor,
-    twin: tl.tensor,
-    table_twin: tl.tensor,
-    mass_twin: tl.tensor,
-    TANGENT: tl.constexpr,
-    BANDED: tl.constexpr,
-    ROWS: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> tl.tensor:
-    """Add the posterior mass in ``later`` to that of its sources in ``earlier``; return its sum.
+def write_record(
+    record: tl.tensor, source: tl.tensor, arrived: tl.tensor, mass: tl.tensor, states: tl.tensor,
+    mask: tl.tensor,
+) -> None:  # fmt: skip
+    tl.store(record + SOURCE * states, source, mask)
+    tl.store(record + ARRIVED * states, arrived, mask)
+    tl.store(record + MASS * states, mass, mask)
 
-    ``arrived`` holds what ``arrive`` gave, plus ``bonus`` unless that is None. An edge is added up
-    in the same order as there, so rounding cannot lift its share above 1. The flow along each edge,
-    over ``unit``, is added to ``moves``, which has each entry updated once. ``mass_twin`` is that
-    of ``later`` and ``bonus``.
-    """
-    total = tl.full([], 0.0, leaving.dtype.element_ty)
+
+@triton.jit
+def flows(
+    record: tl.tensor, primal: tl.tensor, source: tl.tensor, target: tl.tensor,
+    from_known: tl.tensor, to_known: tl.tensor, moves: tl.tensor, move_slopes: tl.tensor,
+    states: tl.tensor, TANGENT: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The posterior mass along a tile of edges, whose transitions score ``moves``."""
+    edges = tl.load(primal + source, from_known, NEVER) + moves
+    share = share_of(edges, tl.load(primal + ARRIVED * states + target, to_known, 0.0))
+    whole = tl.load(primal + MASS * states + target, to_known, 0.0)
+    if TANGENT:
+        rise = tl.load(record + source, from_known, 0.0) + move_slopes
+        rise -= tl.load(record + ARRIVED * states + target, to_known, 0.0)
+        flow = part(share, tl.load(record + MASS * states + target, to_known, 0.0) + whole * rise)
+    else:
+        flow = share * whole
+    return flow
+
+
+@triton.jit
+def flow_back(
+    record: tl.tensor, primal: tl.tensor, table: tl.tensor, table_twin: tl.tensor,
+    earlier: tl.tensor, scale: tl.tensor, states: tl.tensor, rows: tl.tensor, lowest: tl.tensor,
+    TANGENT: tl.constexpr, BANDED: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Store at ``earlier`` the mass that a record's sources have, times ``scale``."""
     for block in range(0, states, BLOCK):
-        source = block + tl.arange(0, BLOCK)
-        scores = _sources(leaving, added, level, source - twin, source < states)
-        if TANGENT:
-            slopes = _sources(leaving, added, slope_level, source, source < states)
-        mass = tl.full([BLOCK], 0.0, leaving.dtype.element_ty)
+        state = block + tl.arange(0, BLOCK)
+        source = state[None, :]
+        mass = tl.full([ROWS, BLOCK], 0.0, table.dtype.element_ty)
         for first in range(0, rows, ROWS):
             way = first + tl.arange(0, ROWS)[:, None]
-            target = source[None, :] + lowest + way if BANDED else way
-            entry = (way if BANDED else source[None, :]) * states + target
+            target = source + lowest + way if BANDED else way
+            entry = table + ((way if BANDED else source) * states + target)
             known = (way < rows) & (target >= 0) & (target < states)
-            inside = known & (source[None, :] < states)
-            edges = scores[None, :] + tl.load(table - table_twin + entry, inside, NEVER)
-            if bonus is not None:
-                edges += tl.load(bonus - mass_twin + target, known, 0.0)
-            share = share_of(edges, tl.load(arrived - twin + target, known, 0.0))
-            whole = tl.load(later - mass_twin + target, known, 0.0)
-            if TANGENT:
-                rise = slopes[None, :] + tl.load(table + entry, inside, 0.0)
-                if bonus is not None:
-                    rise += tl.load(bonus + target, known, 0.0)
-                rise -= tl.load(arrived + target, known, 0.0)
-                flow = part(share, tl.load(later + target, known, 0.0) + whole * rise)
-            else:
-                flow = share * whole
-            accumulate(moves + entry, flow / unit, inside)
-            mass += tl.sum(flow, 0)
-        accumulate(earlier + source, mass, source < states)
-        total += tl.sum(mass, 0)
-    return total
+            moves = tl.load(entry - table_twin, known & (source < states), NEVER)
+            slopes = tl.load(entry, known & (source < states), 0.0) if TANGENT else moves
+            mass += flows(
+                record, primal, source, target, source < states, known, moves, slopes,
+                states, TANGENT,
+            )  # fmt: skip
+        tl.store(earlier + state, tl.sum(mass, 0) * scale, state < states)

@@ -1,5 +1,6 @@
 """Tries a structure's kernels against the reference, on a short random case."""
 
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbs_torch.ops._lattices import BeatLattice, HMMLattice, SemiMarkovLattice, with_potentials
+from sbs_torch.ops.backends import _chunks
 
 
 def compare(
@@ -21,10 +23,13 @@ def compare(
 
     if second_order:
         direction = with_potentials(lattice, [draw(x.shape) for x in lattice.potentials()])
-        found, expected = (_derivatives(x, lattice, direction) for x in (kernels, reference))
+        run = partial(_derivatives, lattice=lattice, direction=direction)
     else:
-        noise = draw(lattice.path_shape(2))
-        found, expected = (_results(x, lattice, noise) for x in (kernels, reference))
+        run = partial(_results, lattice=lattice, noise=draw(lattice.path_shape(2)))
+    with _chunks.forced(1, 1):  # so that seams fail, and are mended
+        found = run(kernels)
+    with _chunks.forced(lattice.path_shape()[2]):  # the plain recurrence
+        expected = run(reference)
     for name, value in expected.items():
         if not torch.allclose(found[name].double(), value.double(), rtol=1e-4, atol=1e-3):
             raise RuntimeError(f"they disagree with the reference on the {name}")
@@ -72,6 +77,8 @@ def _short(like: Any, generator: torch.Generator) -> Any:
             row = torch.arange(rows, device=device)[:, None]
             source = torch.arange(states, device=device) - like.lowest - row
             transition = transition.masked_fill((source < 0) | (source >= states), -torch.inf)
+        if len(like.transition) == 1 or like.transition.stride(0) == 0:
+            transition = transition[:1].expand(2, -1, -1, -1)
         lengths = torch.tensor([4, 2], device=device)
         return HMMLattice(scores(4, states), transition, scores(states), lengths, like.lowest)
 

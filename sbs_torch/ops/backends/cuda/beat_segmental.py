@@ -12,54 +12,91 @@ import triton.language as tl
 from torch import Tensor
 
 from sbs_torch.ops._lattices import BeatLattice
+from sbs_torch.ops.backends import _chunks
 from sbs_torch.ops.backends.cuda import _launch
-from sbs_torch.ops.backends.cuda._cells import cell_scores, spread
-from sbs_torch.ops.backends.cuda._launch import Passes, blank_path, cover, kernel, launch, shared
+from sbs_torch.ops.backends.cuda._cells import cell_scores, credits, spread
+from sbs_torch.ops.backends.cuda._launch import (
+    Passes,
+    blank_path,
+    cover,
+    kernel,
+    launch,
+    runs,
+    shared,
+    warps_for,
+)
+from sbs_torch.ops.backends.cuda._moves import count_moves
+from sbs_torch.ops.backends.cuda._seams import (
+    Sweep,
+    claim,
+    guessing,
+    hand_on,
+    plan_for,
+    take_up,
+    tracing,
+    turn,
+    walk_of,
+)
 from sbs_torch.ops.backends.cuda._semiring import (
     NEVER,
-    accumulate,
     choose,
     close,
     close_slopes,
     combine,
     expect,
-    finish,
     fold,
     fold_slopes,
+    last_shares,
     level_of,
     part,
     peak,
-    share_of,
     shares,
-    subtract,
+    store_level,
+    unit_of,
     vary,
 )
-from sbs_torch.ops.backends.cuda._transit import table_at
+from sbs_torch.ops.backends.cuda._transit import MASS, flows, table_at, write_record
 
 LEAVE, MOVED = map(tl.constexpr, (1, 2))
 
 
 def _start_forward(
-    lattice: BeatLattice, messages: Tensor, total: Tensor, programs: int, pairs: int, best: bool
+    lattice: BeatLattice, messages: Tensor, levels: Tensor, pairs: int, best: bool
 ) -> None:
-    scores = lattice.cell, lattice.shift, lattice.initial
-    options = messages, total, pairs, best, pairs > 0
-    launch(_forward, programs, *_inputs(lattice), *scores, *options, **tiles(lattice))
+    (items, cells), held = levels.shape, messages.shape[3:].numel()
+    plan = plan_for(items, cells, _chunks.WARM_CELLS, pairs)
+    tolerance = _chunks.of_scores(messages.dtype)
+    Sweep(plan, lattice.lengths[:items], messages, held, held, tolerance).run(
+        _forward, *_inputs(lattice), lattice.cell, lattice.shift, lattice.initial, messages, levels,
+        pairs, BEST=best, TANGENT=pairs > 0, **tiles(lattice, pairs),
+    )  # fmt: skip
 
 
 def _start_backward(
-    lattice: BeatLattice,
-    messages: Tensor,
-    counts: list[Tensor],
-    runs: list[tuple[int, int]],
-    pull: Tensor | None,
-) -> None:
+    lattice: BeatLattice, messages: Tensor, pairs: int, pull: Tensor | None
+) -> list[Tensor]:
     batch, _, cells, width, states = messages.shape
-    kept = cells if len(runs) > 1 else 1  # the derivatives need every cell's masses
-    scratch = messages.new_zeros(batch, kept, 3, width, states)
-    for programs, pairs in runs:
-        options = messages, scratch, kept, *counts, pairs, pairs > 0
-        launch(_backward, programs, *_inputs(lattice), *options, **tiles(lattice))
+    occupancy, counts, stays, shifts, changes, initial = (
+        messages.new_zeros(getattr(lattice, name).shape)
+        for name in ("emission", "cell", "cell", "shift", "change", "initial")
+    )
+    leaving, heads, tails = messages.new_empty(3, batch, cells, width, states)
+    records = messages.new_empty(batch, cells, width, 3, states)
+    held, tolerance = width * states, _chunks.of_masses(messages.dtype)
+    for items, behind in runs(messages, pairs):
+        plan = plan_for(items, cells, _chunks.WARM_CELLS, behind)
+        Sweep(plan, lattice.lengths[:items], messages, held, 4 * held, tolerance).run(
+            _backward, *_inputs(lattice), messages, leaving, heads, tails, records, counts, stays,
+            shifts, changes, initial, behind, TANGENT=behind > 0, **tiles(lattice, behind),
+        )  # fmt: skip
+    given = heads, tails, lattice.frame_weight, lattice.boundaries, lattice.lengths, occupancy
+    launch(
+        spread, (batch - pairs) * (cells + 1), *(x[pairs:] for x in given), *occupancy.shape[1:],
+        cells, width, BLOCK=min(cover(states), _launch.SIDE), steps=1, warps=4,
+    )  # fmt: skip
+    moves, stays = count_moves(records, lattice.transition, lattice.lengths, pairs), stays[pairs:]
+    moves.diagonal(0, 2, 3).copy_(stays[:, 1:] if moves.shape[1] > 1 else stays.sum(1, True))
+    return [*(x[pairs:] for x in (occupancy, counts, shifts, changes)), moves, initial[pairs:]]
 
 
 _PASSES = Passes(_start_forward, _start_backward)
@@ -68,20 +105,26 @@ slope, curvature = _PASSES.slope, _PASSES.curvature
 
 
 def trace(lattice: BeatLattice, messages: Tensor, noise: Tensor | None) -> Tensor:
-    path = blank_path(lattice, noise)
-    batch, draws = path.shape[:2]
-    constants = {name: tiles(lattice)[name] for name in ("SPAN", "WIDTH")}
-    launch(_trace, batch * draws, *_inputs(lattice), messages, noise, path, draws, **constants)
+    path, sizes = blank_path(lattice, noise), tiles(lattice)
+    span, width = sizes["SPAN"], sizes["WIDTH"]
+    tracing(lattice, path, _chunks.WARM_CELLS).run(
+        _trace, *_inputs(lattice), messages, noise, path, path.shape[1],
+        SPAN=span, WIDTH=width, warps=warps_for(max(span, width * width)),
+    )  # fmt: skip
     return path
 
 
-def tiles(lattice: BeatLattice) -> dict[str, int]:
+def tiles(lattice: BeatLattice, pairs: int = 0) -> dict[str, Any]:
+    """All that decides which binaries a lattice runs."""
     span, width = cover(lattice.cell.shape[2]), cover(lattice.shift.shape[2])
     if width * width > _launch.LONGEST:
         raise ValueError(f"{lattice.shift.shape[2]} shifts are too many for the kernels")
-    block = min(span, _launch.SIDE, max(_launch.TILE // (width * width), 1))
-    rows = min(span, max(_launch.TILE // (width * block), 1))
-    return {"SPAN": span, "WIDTH": width, "ROWS": rows, "BLOCK": block}
+    tile = _launch.TILE // (2 if pairs else 1)  # derivatives hold more at once
+    block = min(span, _launch.SIDE, max(tile // (width * width), 1))
+    rows = min(span, max(tile // (width * block), 1))
+    warps = warps_for(width * block * max(width, rows))
+    sizes = {"SPAN": span, "WIDTH": width, "ROWS": rows, "BLOCK": block}
+    return {**sizes, "warps": warps, "registers": _launch.ROOMY}
 
 
 def _inputs(lattice: BeatLattice) -> tuple[Any, ...]:
@@ -93,6 +136,7 @@ def _inputs(lattice: BeatLattice) -> tuple[Any, ...]:
 @triton.jit
 def _away(
     left: tl.tensor,
+    level: tl.tensor,
     transition: tl.tensor,
     source: tl.tensor,
     target: tl.tensor,
@@ -100,13 +144,13 @@ def _away(
     width: int,
     WIDTH: tl.constexpr,
 ) -> tl.tensor:
-    """[sources, shifts, targets]: the LEAVE at ``left``, plus a transition to another state."""
+    """[sources, shifts, targets]: ``left - level``, plus a transition to another state."""
     shift = tl.arange(0, WIDTH)[None, :]
     known = source[:, None] < states
     leaving = tl.load(left + shift * states + source[:, None], known & (shift < width), NEVER)
     other = known & (target[None, :] < states) & (source[:, None] != target[None, :])
     table = tl.load(transition + source[:, None] * states + target[None, :], other, NEVER)
-    return leaving[:, :, None] + table[:, None, :]
+    return (leaving - level)[:, :, None] + table[:, None, :]
 
 
 @triton.jit
@@ -125,8 +169,7 @@ def _change_or_stay(
     inside = (shift < width) & (state < states)[None, :]
     changed = tl.where(inside, moved + tl.load(change + shift, shift < width, 0.0), NEVER)
     stay = tl.load(transition + state * states + state, state < states, 0.0)[None, :]
-    stayed = tl.load(left + shift * states + state[None, :], inside, 0.0) + stay
-    return changed, tl.where(inside, stayed, NEVER)
+    return changed, tl.where(inside, left + stay, NEVER)
 
 
 @triton.jit
@@ -150,346 +193,309 @@ def _either(
 
 @kernel
 def _forward(
-    emission: tl.tensor,
-    weight: tl.tensor,
-    boundaries: tl.tensor,
-    change: tl.tensor,
-    transition: tl.tensor,
-    transition_stride: int,
-    lengths: tl.tensor,
-    frames: int,
-    states: int,
-    cells: int,
-    width: int,
-    tables: int,
-    mean: int,
-    cell_score: tl.tensor,
-    shift_score: tl.tensor,
-    initial: tl.tensor,
-    messages: tl.tensor,
-    total: tl.tensor,
-    pairs: int,
-    BEST: tl.constexpr,
-    TANGENT: tl.constexpr,
-    SPAN: tl.constexpr,
-    WIDTH: tl.constexpr,
-    ROWS: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
+    emission: tl.tensor, weight: tl.tensor, boundaries: tl.tensor, change: tl.tensor,
+    transition: tl.tensor, transition_stride: int, lengths: tl.tensor,
+    frames: int, states: int, cells: int, width: int, tables: int, mean: int,
+    cell_score: tl.tensor, shift_score: tl.tensor, initial: tl.tensor, messages: tl.tensor,
+    levels: tl.tensor, pairs: int,
+    memory: tl.tensor, marks: tl.tensor, held: int, room: int, size: int, chunks: int, warm: int,
+    rounding: float, masses: int, span: int, stride: int,
+    BEST: tl.constexpr, TANGENT: tl.constexpr,
+    SPAN: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """The state is a cell's ENTER. The spare room takes its LEAVE until the level is known."""
+    cut = memory, marks, held, room, size, chunks, warm, rounding, masses, span, stride
     behind = tl.cast(pairs if TANGENT else 0, tl.int64)
-    plane = tl.cast(cells, tl.int64) * width * states
-    item, twin = tl.program_id(0) + behind, behind * 3 * plane
+    plane = tl.cast(cells, tl.int64) * held
+    item, twin = walk_of(cut) + behind, behind * 3 * plane
+    length = tl.load(lengths + item).to(tl.int32)
     emission += item * frames * states
     weight += item * frames
     transition += item * transition_stride
-    now = messages + item * 3 * plane
+    levels += walk_of(cut) * cells
     shift = tl.arange(0, WIDTH)[:, None]
-    levels = tl.full([], 0.0, tl.float64)
-    for cell in range(tl.load(lengths + item)):
-        edge = item * (cells + 1) + cell
-        begin = tl.load(boundaries + edge)
-        size = tl.load(boundaries + edge + 1) - begin
-        before = now - width * states
-        table = transition + table_at(cell - 1, tables, states * states)
-        twin_table = table - behind * transition_stride
-        top = tl.full([BLOCK], NEVER, emission.dtype.element_ty)
-        whole = tl.full([BLOCK], 0.0, emission.dtype.element_ty)
-        lean = tl.full([BLOCK], 0.0, emission.dtype.element_ty)
-        for block in range(0, states, BLOCK):
-            state = block + tl.arange(0, BLOCK)
-            entry = shift * states + state[None, :]
-            inside = (shift < width) & (state < states)[None, :]
-            if cell == 0:
-                entering = tl.load(initial + item * states + state, state < states, NEVER)[None, :]
-                entering += tl.load(shift_score + edge * width + shift, shift < width, NEVER)
-            else:
-                left = before + LEAVE * plane
-                moved = tl.full([WIDTH, BLOCK], NEVER, emission.dtype.element_ty)
-                mass = tl.full([WIDTH, BLOCK], 0.0, emission.dtype.element_ty)
-                tilt = tl.full([WIDTH, BLOCK], 0.0, emission.dtype.element_ty)
-                for first in range(0, states, ROWS):
-                    source = first + tl.arange(0, ROWS)
-                    edges = _away(left, table, source, state, states, width, WIDTH)
-                    if TANGENT:
-                        ways = _away(left - twin, twin_table, source, state, states, width, WIDTH)
-                        moved, mass, tilt = fold_slopes(moved, mass, tilt, ways, edges)
-                    else:
-                        moved, mass = fold(moved, mass, edges, BEST)
-                moved = close_slopes(mass, tilt) if TANGENT else close(moved, mass, BEST)
-                tl.store(before + MOVED * plane + entry, moved, inside)
-                changed, stayed = _change_or_stay(
-                    moved, left, change + edge * width, table, state, states, width, WIDTH
+    chunk, limit = claim(cut, length)
+    while chunk < limit:
+        now, begin, first, stop = take_up(cut, chunk, length)
+        spare = now + held
+        if guessing(cut, chunk):
+            for block in range(0, states, BLOCK):
+                every = block + tl.arange(0, BLOCK)[None, :]
+                opening = tl.load(initial + item * states + every, every < states, 0.0)
+                opening += tl.load(
+                    shift_score + item * (cells + 1) * width + shift, shift < width, 0.0
+                )
+                opening = tl.where(begin == 0, opening, 0.0)
+                tl.store(now + shift * states + every, opening, (shift < width) & (every < states))
+        for cell in range(begin, stop):
+            turn(cut, now, cell == first)
+            kept, last, edge = cell >= first, cell == length - 1, item * (cells + 1) + cell
+            origin, count = _frames_of(boundaries + edge, width)
+            message = messages + (item * 3 * cells + cell) * held
+            top = tl.full([BLOCK], NEVER, emission.dtype.element_ty)
+            whole = tl.full([BLOCK], 0.0, emission.dtype.element_ty)
+            lean = tl.full([BLOCK], 0.0, emission.dtype.element_ty)
+            for block in range(0, states, BLOCK):
+                state = block + tl.arange(0, BLOCK)
+                entry = shift * states + state[None, :]
+                inside = (shift < width) & (state < states)[None, :]
+                entering = tl.load(now + entry, inside, NEVER)
+                tl.store(message + entry, entering, inside & kept)
+                scores, _ = cell_scores(
+                    emission, weight, origin, count, state, frames, states, width, mean, WIDTH
                 )
                 if TANGENT:
-                    changing, staying = _either(
-                        tl.load(before + MOVED * plane - twin + entry, inside, NEVER), left - twin,
-                        change + (edge - behind * (cells + 1)) * width, twin_table,
-                        state, states, width, WIDTH,
+                    spans, _ = cell_scores(
+                        emission - behind * frames * states, weight, origin, count, state,
+                        frames, states, width, mean, WIDTH,
                     )  # fmt: skip
-                    entering = part(changing, changed) + part(staying, stayed)
+                    spans += tl.load(message - twin + entry, inside, NEVER)[:, None, :]
+                    leaving = expect(spans, entering[:, None, :] + scores)
                 else:
-                    entering = tl.maximum(changed, stayed, propagate_nan=tl.PropagateNan.ALL)
-                    if not BEST:
-                        higher = level_of(entering)
-                        both = tl.exp(changed - higher) + tl.exp(stayed - higher)
-                        entering = higher + tl.log(both)
-            tl.store(now + entry, entering, inside)
-            scores, _ = cell_scores(
-                emission, weight, begin - width // 2, size, state,
-                frames, states, width, mean, WIDTH,
-            )  # fmt: skip
-            if TANGENT:
-                spans, _ = cell_scores(
-                    emission - behind * frames * states, weight, begin - width // 2, size, state,
-                    frames, states, width, mean, WIDTH,
-                )  # fmt: skip
-                spans += tl.load(now - twin + entry, inside, NEVER)[:, None, :]
-                leaving = expect(spans, entering[:, None, :] + scores)
-            else:
-                leaving = combine(entering[:, None, :] + scores, BEST)
-            own = cell_score + (item * cells + cell) * states
-            leaving += tl.load(own + state, state < states, 0.0)[None, :]
-            leaving += tl.load(shift_score + (edge + 1) * width + shift, shift < width, 0.0)
-            tl.store(now + LEAVE * plane + entry, leaving, inside)
-            if TANGENT:
-                ended = tl.load(now + LEAVE * plane - twin + entry, inside, NEVER)
-                top, whole, lean = fold_slopes(top, whole, lean, ended, leaving)
-            else:
-                top = tl.maximum(top, peak(tl.where(inside, leaving, NEVER)))
-        # The level is known only after every block, and taking it off reads LEAVE back. ENTER and
-        # MOVED are used from registers and never read.
-        tl.debug_barrier()
+                    leaving = combine(entering[:, None, :] + scores, BEST)
+                own = cell_score + (item * cells + cell) * states
+                leaving += tl.load(own + state, state < states, 0.0)[None, :]
+                leaving += tl.load(shift_score + (edge + 1) * width + shift, shift < width, 0.0)
+                tl.store(spare + entry, leaving, inside)
+                if TANGENT:
+                    ended = tl.load(message + LEAVE * plane - twin + entry, inside, NEVER)
+                    top, whole, lean = fold_slopes(top, whole, lean, ended, leaving)
+                else:
+                    top = tl.maximum(top, peak(tl.where(inside, leaving, NEVER)))
+            tl.debug_barrier()  # the spare room is read, and the state is overwritten
 
-        if TANGENT:
-            level = expect(close(top, whole, False), close_slopes(whole, lean))
-        else:
-            level = level_of(peak(top))
-        levels += level.to(tl.float64)
-        for piece in range(0, width * states, WIDTH * BLOCK):
-            flat = piece + tl.arange(0, WIDTH * BLOCK)
-            subtract(now + LEAVE * plane + flat, level, flat < width * states)
-        tl.debug_barrier()  # the next cell, or the total, reads LEAVE
-        now += width * states
+            primal = message + LEAVE * plane - twin
+            pinned = width // 2 * states + tl.arange(0, SPAN)  # the last boundary cannot move
+            wanted = last & (tl.arange(0, SPAN) < states)
+            closing = tl.load(spare + pinned, wanted, NEVER)
+            closed = closing
+            if TANGENT:
+                closed = tl.load(primal + pinned, wanted, NEVER)
+                level = expect(close(top, whole, False), close_slopes(whole, lean))
+            else:
+                level = level_of(peak(top))
+            store_level(levels + cell, level, closed, closing - level, kept, last, BEST, TANGENT)
+            table = transition + table_at(cell, tables, states * states)
+            twin_table = table - behind * transition_stride
+            for block in range(0, states, BLOCK):
+                state = block + tl.arange(0, BLOCK)
+                entry = shift * states + state[None, :]
+                inside = (shift < width) & (state < states)[None, :]
+                left = tl.load(spare + entry, inside, NEVER) - level
+                tl.store(message + LEAVE * plane + entry, left, inside & kept)
+                if not last:
+                    moved = tl.full([WIDTH, BLOCK], NEVER, emission.dtype.element_ty)
+                    mass = tl.full([WIDTH, BLOCK], 0.0, emission.dtype.element_ty)
+                    tilt = tl.full([WIDTH, BLOCK], 0.0, emission.dtype.element_ty)
+                    for row in range(0, states, ROWS):
+                        source = row + tl.arange(0, ROWS)
+                        edges = _away(spare, level, table, source, state, states, width, WIDTH)
+                        if TANGENT:
+                            ways = _away(
+                                primal, 0.0, twin_table, source, state, states, width, WIDTH
+                            )
+                            moved, mass, tilt = fold_slopes(moved, mass, tilt, ways, edges)
+                        else:
+                            moved, mass = fold(moved, mass, edges, BEST)
+                    moved = close_slopes(mass, tilt) if TANGENT else close(moved, mass, BEST)
+                    tl.store(message + MOVED * plane + entry, moved, inside & kept)
+                    changed, stayed = _change_or_stay(
+                        moved, left, change + (edge + 1) * width, table, state, states, width, WIDTH
+                    )
+                    if TANGENT:
+                        changing, staying = _either(
+                            tl.load(primal + plane + entry, inside, NEVER),
+                            tl.load(primal + entry, inside, NEVER),
+                            change + (edge + 1 - behind * (cells + 1)) * width, twin_table,
+                            state, states, width, WIDTH,
+                        )  # fmt: skip
+                        onward = part(changing, changed) + part(staying, stayed)
+                    else:
+                        onward = tl.maximum(changed, stayed, propagate_nan=tl.PropagateNan.ALL)
+                        if not BEST:
+                            higher = level_of(onward)
+                            both = tl.exp(changed - higher) + tl.exp(stayed - higher)
+                            onward = higher + tl.log(both)
+                    tl.store(now + entry, onward, inside)
+        chunk = hand_on(cut, chunk, limit)
+
+
+@triton.jit
+def _frames_of(boundary: tl.tensor, width: int) -> tuple[tl.tensor, tl.tensor]:
+    """The origin and the size of the cell that starts at ``boundary``."""
+    begin = tl.load(boundary).to(tl.int32)
+    return begin - width // 2, tl.load(boundary + 1).to(tl.int32) - begin
+
+
+@triton.jit
+def _guess_leaving(
+    left: tl.tensor, twin: tl.tensor, now: tl.tensor, states: int, width: int,
+    TANGENT: tl.constexpr, SPAN: tl.constexpr,
+) -> None:  # fmt: skip
+    """The mass that would leave a cell if it were the last, whose boundary cannot move."""
     every = tl.arange(0, SPAN)
-    pinned = now + LEAVE * plane + (width // 2 - width) * states  # the last boundary cannot move
-    last = tl.load(pinned + every, every < states, NEVER)
-    twin_last = tl.load(pinned - twin + every, every < states, NEVER)
-    finish(total + item, levels, twin_last, last, BEST, TANGENT)
+    pinned = left + width // 2 * states + every
+    primal = tl.load(pinned - twin, every < states, NEVER)
+    mass = last_shares(primal, tl.load(pinned, every < states, NEVER), TANGENT)
+    for shift in range(width):
+        tl.store(
+            now + shift * states + every, tl.where(shift == width // 2, mass, 0.0), every < states
+        )
 
 
 @kernel
 def _backward(
-    emission: tl.tensor,
-    weight: tl.tensor,
-    boundaries: tl.tensor,
-    change: tl.tensor,
-    transition: tl.tensor,
-    transition_stride: int,
-    lengths: tl.tensor,
-    frames: int,
-    states: int,
-    cells: int,
-    width: int,
-    tables: int,
-    mean: int,
-    messages: tl.tensor,
-    scratch: tl.tensor,
-    kept: int,
-    occupancy: tl.tensor,
-    cell_counts: tl.tensor,
-    shifts: tl.tensor,
-    changes: tl.tensor,
-    moves: tl.tensor,
-    initial: tl.tensor,
-    pairs: int,
+    emission: tl.tensor, weight: tl.tensor, boundaries: tl.tensor, change: tl.tensor,
+    transition: tl.tensor, transition_stride: int, lengths: tl.tensor,
+    frames: int, states: int, cells: int, width: int, tables: int, mean: int,
+    messages: tl.tensor, leaving_mass: tl.tensor, heads: tl.tensor, tails: tl.tensor,
+    records: tl.tensor, cell_counts: tl.tensor, stays: tl.tensor, shifts: tl.tensor,
+    changes: tl.tensor, initial: tl.tensor, pairs: int,
+    memory: tl.tensor, marks: tl.tensor, held: int, room: int, size: int, chunks: int, warm: int,
+    rounding: float, masses: int, span: int, stride: int,
     TANGENT: tl.constexpr,
-    SPAN: tl.constexpr,
-    WIDTH: tl.constexpr,
-    ROWS: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
+    SPAN: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """The state is the posterior mass that leaves a cell, [W, K].
+
+    The spare room takes the mass that enters by staying, and a record for each shift.
+    """
+    cut = memory, marks, held, room, size, chunks, warm, rounding, masses, span, stride
     behind = tl.cast(pairs if TANGENT else 0, tl.int64)
-    plane = tl.cast(cells, tl.int64) * width * states
-    item, twin = tl.program_id(0) + behind, behind * 3 * plane  # the scratch has the same twin
-    length = tl.load(lengths + item)
+    plane = tl.cast(cells, tl.int64) * held
+    item, twin = walk_of(cut) + behind, behind * 3 * plane  # the records have the same twin
+    length = tl.load(lengths + item).to(tl.int32)
     emission += item * frames * states
-    occupancy += item * frames * states
     weight += item * frames
     transition += item * transition_stride
-    moves += item * tables * states * states
-    now = messages + item * 3 * plane + (length - 1) * width * states
-    # Posterior mass, each [W, K]: it leaves a cell, or enters one by changing or by staying.
-    scratch += item * kept * 3 * width * states
+    messages += item * 3 * plane
     shift = tl.arange(0, WIDTH)
-    pinned = width // 2 * states + tl.arange(0, SPAN)  # the last boundary cannot move
-    real = tl.arange(0, SPAN) < states
-    last = tl.load(now + LEAVE * plane - twin + pinned, real, NEVER)
-    if TANGENT:
-        last = vary(last, tl.load(now + LEAVE * plane + pinned, real, 0.0), 1.0, 0.0)
-    else:
-        last = shares(last)
-    tl.store(scratch + table_at(length - 1, kept, 3 * width * states) + pinned, last, real)
-    total = tl.sum(last, 0)
-    for back in range(length):
-        cell = length - 1 - back
-        edge = item * (cells + 1) + cell
-        begin = tl.load(boundaries + edge)
-        origin, size = begin - width // 2, tl.load(boundaries + edge + 1) - begin
-        left = now - width * states + LEAVE * plane
-        moved = now - width * states + MOVED * plane
-        leaving_mass = scratch + table_at(cell, kept, 3 * width * states)
-        changed_mass = leaving_mass + width * states
-        stayed_mass = changed_mass + width * states
-        table = table_at(cell - 1, tables, states * states)
-        twin_table = transition + table - behind * transition_stride
-        # The leaving mass is read, the other two are overwritten after the later cell read them,
-        # and the frames that both cells reach have their occupancy updated again.
-        tl.debug_barrier()
-
-        ended = tl.full([WIDTH], 0.0, emission.dtype.element_ty)
-        began = tl.full([WIDTH], 0.0, emission.dtype.element_ty)
-        for block in range(0, states, BLOCK):
-            state = block + tl.arange(0, BLOCK)
-            entry = shift[:, None] * states + state[None, :]
-            inside = (shift < width)[:, None] & (state < states)[None, :]
-            leaving = tl.load(leaving_mass + entry, inside, 0.0)
-            if not TANGENT:
-                leaving /= tl.maximum(total, 0.5)
-            own = cell_counts + (item * cells + cell) * states
-            tl.store(own + state, tl.sum(leaving, 0), state < states)
-            ended += tl.sum(leaving, 1)
-            scores, divisor = cell_scores(
-                emission, weight, origin, size, state, frames, states, width, mean, WIDTH
-            )
-            scores += tl.load(now + entry, inside, NEVER)[:, None, :]
-            if TANGENT:
-                spans, _ = cell_scores(
-                    emission - behind * frames * states, weight, origin, size, state,
-                    frames, states, width, mean, WIDTH,
-                )  # fmt: skip
-                spans += tl.load(now - twin + entry, inside, NEVER)[:, None, :]
-                whole = tl.load(leaving_mass - twin + entry, inside, 0.0)
-                mass = vary(spans, scores, whole[None, :, :], leaving[None, :, :])
-            else:
-                mass = shares(scores) * leaving[None, :, :]
-            spread(
-                occupancy, weight, origin, size, mass / divisor[:, :, None], state,
-                frames, states, width, WIDTH,
-            )  # fmt: skip
-            entering = tl.sum(mass, 1)
-            if cell == 0:
-                tl.store(initial + item * states + state, tl.sum(entering, 0), state < states)
-                began += tl.sum(entering, 1)
-            else:
-                changing, staying = _either(
-                    tl.load(moved - twin + entry, inside, NEVER), left - twin,
-                    change + (edge - behind * (cells + 1)) * width, twin_table,
-                    state, states, width, WIDTH,
-                )  # fmt: skip
-                changed, stayed = changing * entering, staying * entering
+    chunk, limit = claim(cut, length)
+    while chunk < limit:
+        now, begin, first, stop = take_up(cut, chunk, length)
+        spare = now + held
+        if guessing(cut, chunk):
+            final = messages + LEAVE * plane + (length - 1 - begin).to(tl.int64) * held
+            _guess_leaving(final, twin, now, states, width, TANGENT, SPAN)
+        for place in range(begin, stop):
+            turn(cut, now, place == first)
+            cell, kept = length - 1 - place, place >= first
+            edge, at = item * (cells + 1) + cell, item * cells + cell
+            origin, count = _frames_of(boundaries + edge, width)
+            message = messages + cell.to(tl.int64) * held
+            record = tl.where(kept, records + at * 3 * held, spare + held)
+            table = transition + table_at(cell - 1, tables, states * states)
+            twin_table = table - behind * transition_stride
+            ended = tl.full([WIDTH], 0.0, emission.dtype.element_ty)
+            began = tl.full([WIDTH], 0.0, emission.dtype.element_ty)
+            for block in range(0, states, BLOCK):
+                state = block + tl.arange(0, BLOCK)
+                entry, real = shift[:, None] * states + state[None, :], state < states
+                inside = (shift < width)[:, None] & real[None, :]
+                leaving = tl.load(now + entry, inside, 0.0)
+                tl.store(cell_counts + at * states + state, tl.sum(leaving, 0), real & kept)
+                ended += tl.sum(leaving, 1)
+                scores, divisor = cell_scores(
+                    emission, weight, origin, count, state, frames, states, width, mean, WIDTH
+                )
+                scores += tl.load(message + entry, inside, NEVER)[:, None, :]
                 if TANGENT:
-                    by_change, by_stay = _change_or_stay(
-                        tl.load(moved + entry, inside, 0.0), left, change + edge * width,
-                        transition + table, state, states, width, WIDTH,
+                    spans, _ = cell_scores(
+                        emission - behind * frames * states, weight, origin, count, state,
+                        frames, states, width, mean, WIDTH,
                     )  # fmt: skip
-                    swing = staying * tl.load(changed_mass - twin + entry, inside, 0.0)
-                    swing = part(swing, by_change - by_stay)
-                    changed, stayed = changed + swing, stayed - swing
-                tl.store(changed_mass + entry, changed, inside)
-                tl.store(stayed_mass + entry, stayed, inside)
-                began += tl.sum(changed, 1)
-        tl.store(shifts + (edge + 1) * width + shift, ended, shift < width)
-        # The changed and stayed mass are read, and the leaving mass, read above, is overwritten.
-        tl.debug_barrier()
-
-        if cell == 0:
-            tl.store(shifts + edge * width + shift, began, shift < width)
-        else:
-            tl.store(changes + edge * width + shift, began, shift < width)
-            total = _flow_back(
-                left, moved, transition + table, twin_table, changed_mass, stayed_mass,
-                scratch + table_at(cell - 1, kept, 3 * width * states), moves + table,
-                states, width, twin, TANGENT, WIDTH, ROWS, BLOCK,
-            )  # fmt: skip
-        now -= width * states
+                    spans += tl.load(message - twin + entry, inside, NEVER)[:, None, :]
+                    whole = tl.load(leaving_mass + at * held - behind * plane + entry, inside, 0.0)
+                    mass = vary(spans, scores, whole[None, :, :], leaving[None, :, :])
+                else:
+                    tl.store(leaving_mass + at * held + entry, leaving, inside & kept)
+                    mass = shares(scores) * leaving[None, :, :]
+                head, tail = credits(mass / divisor[:, :, None], count, WIDTH)
+                tl.store(heads + at * held + entry, head, inside & kept)
+                tl.store(tails + at * held + entry, tail, inside & kept)
+                entering = tl.sum(mass, 1)
+                if cell == 0:
+                    tl.store(initial + item * states + state, tl.sum(entering, 0), real & kept)
+                    began += tl.sum(entering, 1)
+                else:
+                    before = message - held + entry
+                    own = record + shift[:, None] * 2 * states + entry
+                    left = tl.load(before + LEAVE * plane - twin, inside, NEVER)
+                    moved = tl.load(before + MOVED * plane - twin, inside, NEVER)
+                    changing, staying = _either(
+                        moved, left, change + (edge - behind * (cells + 1)) * width, twin_table,
+                        state, states, width, WIDTH,
+                    )  # fmt: skip
+                    changed, stayed = changing * entering, staying * entering
+                    if TANGENT:
+                        left = tl.load(before + LEAVE * plane, inside, 0.0)
+                        moved = tl.load(before + MOVED * plane, inside, 0.0)
+                        by_change, by_stay = _change_or_stay(
+                            moved, left, change + edge * width, table, state, states, width, WIDTH
+                        )
+                        swing = staying * tl.load(own + MASS * states - twin, inside, 0.0)
+                        swing = part(swing, by_change - by_stay)
+                        changed, stayed = changed + swing, stayed - swing
+                    write_record(own, left, moved, changed, states, inside)
+                    tl.store(spare + entry, stayed, inside)
+                    tl.store(stays + at * states + state, tl.sum(stayed, 0), real & kept)
+                    began += tl.sum(changed, 1)
+            tl.store(shifts + (edge + 1) * width + shift, ended, (shift < width) & kept)
+            entered = tl.where(cell == 0, shifts, changes) + edge * width
+            tl.store(entered + shift, began, (shift < width) & kept)
+            if cell > 0:
+                tl.debug_barrier()  # the spare room is read, and the state is overwritten
+                _flow_back(
+                    record, record - twin, spare, table, twin_table, now,
+                    1.0 if TANGENT else 1 / unit_of(tl.sum(ended, 0)),
+                    states, width, TANGENT, WIDTH, ROWS, BLOCK,
+                )  # fmt: skip
+        chunk = hand_on(cut, chunk, limit)
 
 
 @triton.jit
 def _flow_back(
-    left: tl.tensor,
-    moved: tl.tensor,
-    transition: tl.tensor,
-    twin_table: tl.tensor,
-    changed_mass: tl.tensor,
-    stayed_mass: tl.tensor,
-    leaving_mass: tl.tensor,
-    moves: tl.tensor,
-    states: int,
-    width: int,
-    twin: tl.tensor,
-    TANGENT: tl.constexpr,
-    WIDTH: tl.constexpr,
-    ROWS: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> tl.tensor:
-    """Hand the mass that enters a cell to the cell before, count the moves, and return its sum."""
+    record: tl.tensor, primal: tl.tensor, stayed: tl.tensor, table: tl.tensor,
+    twin_table: tl.tensor, earlier: tl.tensor, scale: tl.tensor, states: int, width: int,
+    TANGENT: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Hand the mass that enters a cell, times ``scale``, to the cell before."""
     shift = tl.arange(0, WIDTH)
-    total = tl.full([], 0.0, left.dtype.element_ty)
+    row, used = shift[None, :, None] * 3 * states, (shift < width)[None, :, None]
     for first in range(0, states, ROWS):
-        source = first + tl.arange(0, ROWS)
-        known = (source < states)[:, None]
-        leaving = tl.full([ROWS, WIDTH], 0.0, left.dtype.element_ty)
+        state = first + tl.arange(0, ROWS)
+        source = state[:, None, None]
+        mass = tl.full([ROWS, WIDTH, BLOCK], 0.0, table.dtype.element_ty)
         for block in range(0, states, BLOCK):
-            target = block + tl.arange(0, BLOCK)
-            entry = shift[:, None] * states + target[None, :]
-            inside = (shift < width)[:, None] & (target < states)[None, :]
-            edges = _away(left - twin, twin_table, source, target, states, width, WIDTH)
-            share = share_of(edges, tl.load(moved - twin + entry, inside, 0.0)[None, :, :])
-            changed = tl.load(changed_mass + entry, inside, 0.0)[None, :, :]
-            if TANGENT:
-                rise = _away(left, transition, source, target, states, width, WIDTH)
-                rise -= tl.load(moved + entry, inside, 0.0)[None, :, :]
-                whole = tl.load(changed_mass - twin + entry, inside, 0.0)[None, :, :]
-                flow = part(share, changed + whole * rise)
-            else:
-                flow = share * changed
-            stayed = tl.load(stayed_mass + entry, inside, 0.0)[None, :, :]
-            flow = tl.where(source[:, None, None] == target[None, None, :], stayed, flow)
-            pair = source[:, None] * states + target[None, :]
-            accumulate(moves + pair, tl.sum(flow, 1), known & (target < states)[None, :])
-            leaving += tl.sum(flow, 2)
-        stored = leaving_mass + shift[None, :] * states + source[:, None]
-        tl.store(stored, leaving, known & (shift < width)[None, :])
-        total += tl.sum(tl.sum(leaving, 1), 0)
-    return total
+            target = block + tl.arange(0, BLOCK)[None, None, :]
+            other = (source < states) & (target < states) & (source != target)
+            moves = tl.load(twin_table + (source * states + target), other, NEVER)
+            slopes = tl.load(table + (source * states + target), other, 0.0) if TANGENT else moves
+            mass += flows(
+                record, primal, row + source, row + target, used & (source < states),
+                used & (target < states), moves, slopes, states, TANGENT,
+            )  # fmt: skip
+        entry = shift[None, :] * states + state[:, None]
+        inside = (shift < width)[None, :] & (state < states)[:, None]
+        leaving = tl.sum(mass, 2) + tl.load(stayed + entry, inside, 0.0)
+        tl.store(earlier + entry, leaving * scale, inside)
 
 
 @kernel
 def _trace(
-    emission: tl.tensor,
-    weight: tl.tensor,
-    boundaries: tl.tensor,
-    change: tl.tensor,
-    transition: tl.tensor,
-    transition_stride: int,
-    lengths: tl.tensor,
-    frames: int,
-    states: int,
-    cells: int,
-    width: int,
-    tables: int,
-    mean: int,
-    messages: tl.tensor,
-    noise: tl.tensor,
-    path: tl.tensor,
-    draws: int,
-    SPAN: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> None:
-    # No barrier: the path is never read, and the state and the shift stay in registers.
-    walk = tl.program_id(0).to(tl.int64)
+    emission: tl.tensor, weight: tl.tensor, boundaries: tl.tensor, change: tl.tensor,
+    transition: tl.tensor, transition_stride: int, lengths: tl.tensor,
+    frames: int, states: int, cells: int, width: int, tables: int, mean: int,
+    messages: tl.tensor, noise: tl.tensor, path: tl.tensor, draws: int,
+    memory: tl.tensor, marks: tl.tensor, held: int, room: int, size: int, chunks: int, warm: int,
+    rounding: float, masses: int, span: int, stride: int,
+    SPAN: tl.constexpr, WIDTH: tl.constexpr,
+) -> None:  # fmt: skip
+    """The state is that of the cell after, or -1, and the shift of the boundary between."""
+    cut = memory, marks, held, room, size, chunks, warm, rounding, masses, span, stride
+    walk = walk_of(cut)
     item = walk // draws
-    length = tl.load(lengths + item)
+    length = tl.load(lengths + item).to(tl.int32)
     plane = tl.cast(cells, tl.int64) * width * states
     emission += item * frames * states
     weight += item * frames
@@ -497,27 +503,36 @@ def _trace(
     source = tl.arange(0, SPAN)
     real = source < states
     shifts = tl.arange(0, WIDTH)
-    state = tl.full([], 0, tl.int32)
-    shift = tl.cast(width // 2, tl.int32)
-    for back in range(length):
-        cell = length - 1 - back
-        edge = item * (cells + 1) + cell
-        now = messages + item * 3 * plane + cell * width * states
-        at = (walk * cells + cell) * 2
-        leaving = tl.load(now + LEAVE * plane + shift * states + source, real, NEVER)
-        if back > 0:
-            changing = tl.where(source != state, tl.load(change + (edge + 1) * width + shift), 0.0)
-            table = transition + table_at(cell, tables, states * states)
-            leaving += tl.load(table + source * states + state, real, 0.0) + changing
-        state = choose(leaving, noise, at)
-        begin = tl.load(boundaries + edge)
-        size = tl.load(boundaries + edge + 1) - begin
-        scores, _ = cell_scores(
-            emission, weight, begin - width // 2, size, state + tl.arange(0, 1),
-            frames, states, width, mean, WIDTH,
-        )  # fmt: skip
-        column = tl.where(shifts[None, :] == shift, tl.reshape(scores, [WIDTH, WIDTH]), 0.0)
-        entering = tl.load(now + shifts * states + state, shifts < width, NEVER)
-        shift = choose(entering + tl.sum(column, 1), noise, at + 1)
-        tl.store(path + at, state)
-        tl.store(path + at + 1, shift)
+    chunk, limit = claim(cut, length)
+    while chunk < limit:
+        now, begin, first, stop = take_up(cut, chunk, length)
+        if guessing(cut, chunk):
+            tl.store(now, -1.0)
+            tl.store(now + 1, width // 2)
+        for place in range(begin, stop):
+            turn(cut, now, place == first)
+            state, shift = tl.load(now).to(tl.int32), tl.load(now + 1).to(tl.int32)
+            cell = length - 1 - place
+            edge, at = item * (cells + 1) + cell, (walk * cells + cell) * 2
+            message = messages + (item * 3 * cells + cell) * width * states
+            leaving = tl.load(message + LEAVE * plane + shift * states + source, real, NEVER)
+            if state >= 0:
+                changing = tl.load(change + (edge + 1) * width + shift)
+                table = transition + table_at(cell, tables, states * states)
+                moves = tl.load(table + source * states + state, real, 0.0)
+                leaving += moves + tl.where(source != state, changing, 0.0)
+            state = choose(leaving, noise, at)
+            origin, count = _frames_of(boundaries + edge, width)
+            scores, _ = cell_scores(
+                emission, weight, origin, count, state + tl.arange(0, 1),
+                frames, states, width, mean, WIDTH,
+            )  # fmt: skip
+            column = tl.where(shifts[None, :] == shift, tl.reshape(scores, [WIDTH, WIDTH]), 0.0)
+            entering = tl.load(message + shifts * states + state, shifts < width, NEVER)
+            shift = choose(entering + tl.sum(column, 1), noise, at + 1)
+            tl.debug_barrier()  # the state has been read
+            tl.store(now, state)
+            tl.store(now + 1, shift)
+            tl.store(path + at, state, place >= first)
+            tl.store(path + at + 1, shift, place >= first)
+        chunk = hand_on(cut, chunk, limit)

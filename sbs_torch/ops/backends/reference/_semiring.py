@@ -1,12 +1,16 @@
 """Sums, maxima and choices over log scores that stay free of NaN when every score is ``-inf``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sbs_torch.ops._lattices import paired, wide
+from sbs_torch.ops._lattices import paired, wide, within
+from sbs_torch.ops.backends._chunks import Tolerance
+
+Step = tuple[Tensor, Sequence[Tensor], Sequence[Tensor]]
+"""The next state, the step's own results, and its terms of sums over time."""
 
 
 def peak(scores: Tensor, dim: int | tuple[int, ...]) -> Tensor:
@@ -21,19 +25,6 @@ def shares(scores: Tensor, dim: int | tuple[int, ...]) -> Tensor:
     return weights / weights.sum(dim, keepdim=True).clamp(min=1)
 
 
-def choose(scores: Tensor, uniform: Tensor | None) -> Tensor:
-    """An index along the last dimension: the best one, or a draw if ``uniform`` is given."""
-    if uniform is None:
-        return scores.argmax(-1)
-    cumulative = shares(scores, -1).cumsum(-1)
-    passed = cumulative <= uniform[..., None] * cumulative[..., -1:]
-    return passed.sum(-1).clamp(max=scores.shape[-1] - 1)
-
-
-def uniform_at(noise: Tensor | None, step: int, choice: int) -> Tensor | None:
-    return None if noise is None else noise[:, :, step, choice]
-
-
 def only(mask: Tensor, values: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
     """``values`` where a mask over the leading dimensions holds."""
     return torch.where(
@@ -41,8 +32,39 @@ def only(mask: Tensor, values: Tensor, otherwise: Tensor | float = 0.0) -> Tenso
     )
 
 
-def table_at(lattice: Any, step: int) -> Tensor:
-    return lattice.transition[:, min(step, lattice.transition.shape[1] - 1)]
+def table_at(lattice: Any, item: Tensor, step: Tensor) -> Tensor:
+    """[R or 1, rows, K]: the transitions after [R] steps of [R] items."""
+    tables = lattice.transition
+    if tables.shape[1] > 1:
+        return tables[item, step.clamp(max=tables.shape[1] - 1)]
+    return tables[:1, 0] if len(tables) == 1 or tables.stride(0) == 0 else tables[item, 0]
+
+
+def scores_into(lattice: Any, item: Tensor, step: Tensor, target: Tensor) -> Tensor:
+    """[..., rows]: one column of each of those tables."""
+    return lattice.transition[item, step.clamp(max=lattice.transition.shape[1] - 1), :, target]
+
+
+class Walks:
+    """The paths of a trace, in one dimension: each item's best, or each of its draws."""
+
+    def __init__(self, lattice: Any, noise: Tensor | None) -> None:
+        self._shape = lattice.path_shape() if noise is None else noise.shape
+        self._noise = None if noise is None else noise.flatten(0, 1)
+        batch, draws = self._shape[:2]
+        self.item = torch.arange(batch * draws, device=lattice.lengths.device) // draws
+        self.lengths = lattice.lengths[self.item]
+
+    def choose(self, scores: Tensor, walk: Tensor, step: Tensor, choice: int) -> Tensor:
+        """An index into each row of [R, n]: the best one, or a draw."""
+        if self._noise is None:
+            return scores.argmax(1)
+        cumulative = shares(scores, 1).cumsum(1)
+        passed = cumulative <= self._noise[walk, step, choice][:, None] * cumulative[:, -1:]
+        return passed.sum(1).clamp(max=scores.shape[1] - 1)
+
+    def paths(self, steps: Tensor) -> Tensor:
+        return only(within(self.lengths, steps.shape[1]), steps, -1).view(self._shape)
 
 
 def total_of(levels: Tensor, last: Tensor) -> Tensor:
@@ -69,6 +91,9 @@ class Sum:
         """The sum of what should add up to 1, which rounding lets wander; 1 if it is empty."""
         total = mass.sum(dim, keepdim=True)
         return torch.where(total > 0.5, total, 1)
+
+    def tolerance(self, usual: Tolerance) -> Tolerance | None:
+        return usual
 
 
 class Max(Sum):
@@ -103,6 +128,10 @@ class Dual(Sum):
 
     def unit(self, mass: Tensor, dim: int | tuple[int, ...]) -> Tensor:
         return torch.cat([super().unit(_halves(mass)[0], dim)] * 2)
+
+    def tolerance(self, usual: Tolerance) -> Tolerance | None:
+        """None: derivatives have any scale and cancel, so no seam could vouch for them."""
+        return None
 
 
 def _halves(both: Tensor) -> tuple[Tensor, Tensor]:

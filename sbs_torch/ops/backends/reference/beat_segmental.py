@@ -6,156 +6,158 @@ shift) and MOVED (LEAVE after a transition to another state, before the change s
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from sbs_torch.ops._lattices import BeatLattice, within
+from sbs_torch.ops._lattices import BeatLattice
+from sbs_torch.ops.backends import _chunks
+from sbs_torch.ops.backends.reference import _grid
 from sbs_torch.ops.backends.reference._semiring import (
     Passes,
+    Step,
     Sum,
-    choose,
+    Walks,
     only,
+    scores_into,
     table_at,
     total_of,
-    uniform_at,
 )
+from sbs_torch.ops.backends.reference._sweep import Recurrence, sweep
 
 ENTER, LEAVE, MOVED = range(3)
 
 
 class _Cells:
-    """The frames that each cell can reach, and its score for every pair of shifts."""
+    """The scores of [R] cells of [R] items, for every pair of shifts.
+
+    A cell's first W own frames, the rest of them and its tail (see ``_grid``) are joined by
+    additions alone. A difference of prefix sums would lose every frame after a huge score.
+    """
 
     def __init__(self, lattice: BeatLattice) -> None:
-        self.lattice = lattice
-        width, device = lattice.shift.shape[2], lattice.emission.device
-        self.sizes = only(
-            within(lattice.lengths, lattice.cell.shape[1]), lattice.boundaries.diff(), 0
-        )
-        longest = int(self.sizes.max()) if len(self.sizes) else 0
-        self.offsets = torch.arange(longest + width - 1, device=device)
-        self.shifts = torch.arange(width, device=device)
-        self.item = torch.arange(len(self.sizes), device=device)[:, None]
+        self._lattice, weight = lattice, lattice.frame_weight[..., None]
+        (batch, cells, states), width = lattice.cell.shape, lattice.shift.shape[2]
+        self.elements = width * states * max(width, states)
+        self._shifts = torch.arange(width, device=weight.device)
+        self._same = torch.eye(states, dtype=torch.bool, device=weight.device)
+        self._edges = _grid.edges_of(lattice)
+        # The weight is summed like one more state.
+        self._weighted = torch.cat([weight * lattice.emission, weight], 2).where(weight > 0, 0)
+        cell, place, owned = _grid.owners(lattice, self._edges)
+        late = only(owned & (place >= width), self._weighted)
+        self._bodies = late.new_zeros(batch, cells, states + 1)
+        self._bodies.scatter_add_(1, cell[..., None].expand_as(late), late)
 
-    def frames(self, cell: int) -> tuple[Tensor, Tensor]:
-        """[B, S] frame indices, from G before the cell, and their weights."""
-        frame = self.lattice.boundaries[:, cell, None] - len(self.shifts) // 2 + self.offsets
-        inside = frame.clamp(0, self.lattice.emission.shape[1] - 1)
-        return inside, only(inside == frame, self.lattice.frame_weight[self.item, inside])
+    def scores(self, item: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """[R, left, right, K], the divisor that is in them, and where they have any frame."""
+        shifts, half = self._shifts, len(self._shifts) // 2
+        left, right = self._edges[item, cell][:, None], self._edges[item, cell + 1][:, None]
+        head = self._frames(item, left - half + shifts, shifts < right - left)
+        tail = self._frames(item, right - half - 1 + shifts, shifts > 0)
+        filled = ((right - left)[..., None] + shifts > shifts[:, None])[..., None]
+        total = head.flip(1).cumsum(1).flip(1) + self._bodies[item, cell][:, None]
+        total = total[:, :, None] + tail[:, None].where(filled, 0).cumsum(2)
+        mass = total[..., -1:]
+        divisor = torch.where(mass > 0, mass, 1) if self._lattice.mean else torch.ones_like(mass)
+        return (total[..., :-1] / divisor).where(filled, -torch.inf), divisor, filled
 
-    def _between(self, cell: int, values: Tensor) -> Tensor:
-        """The sums of [B, S, K] between each left and right shift, [B, W, W, K].
+    def _frames(self, item: Tensor, frame: Tensor, wanted: Tensor) -> Tensor:
+        inside = frame.clamp(0, self._weighted.shape[1] - 1)
+        return only(wanted & (inside == frame), self._weighted[item[:, None], inside])
 
-        A difference of prefix sums would lose every frame after a huge score.
-        """
-        after = self.offsets >= self.shifts[:, None]
-        prefix = pad(values[:, None].where(after[..., None], 0).cumsum(2), (0, 0, 1, 0))
-        right = self.sizes[:, cell, None] + self.shifts
-        return prefix[self.item[..., None], self.shifts[:, None], right[:, None]]
+    def away(self, leaving: Tensor, item: Tensor, cell: Tensor) -> Tensor:
+        """[R, W, K, K]: LEAVE, and then a transition to another state."""
+        table = table_at(self._lattice, item, cell).masked_fill(self._same, -torch.inf)
+        return leaving[..., None] + table[:, None]
 
-    def _divisor(self, cell: int, weight: Tensor) -> Tensor | float:
-        if not self.lattice.mean:
-            return 1.0
-        mass = self._between(cell, weight[..., None])
-        return torch.where(mass > 0, mass, 1)
-
-    def scores(self, cell: int) -> Tensor:
-        """[B, W left, W right, K]."""
-        frame, weight = self.frames(cell)
-        emission = only(weight > 0, self.lattice.emission[self.item, frame])
-        total = self._between(cell, weight[..., None] * emission) / self._divisor(cell, weight)
-        filled = self.sizes[:, cell, None, None] + self.shifts > self.shifts[:, None]
-        return only(filled, total, -torch.inf)
-
-    def spread(self, cell: int, mass: Tensor, occupancy: Tensor) -> None:
-        """Add the gradient of ``scores``, weighted by ``mass``, to that of the emission."""
-        frame, weight = self.frames(cell)
-        after = self.offsets >= self.shifts[:, None]
-        before = self.offsets < (self.sizes[:, cell, None] + self.shifts)[..., None]
-        covers = (after[:, None] & before[:, None]).to(mass.dtype)
-        share = torch.einsum("blrs,blrk->bsk", covers, mass / self._divisor(cell, weight))
-        occupancy.scatter_add_(1, frame[..., None].expand_as(share), share * weight[..., None])
+    def change_or_stay(self, leaving: Tensor, moved: Tensor, item: Tensor, cell: Tensor) -> Tensor:
+        """[R, 2, W, K]: the two ways from ``cell`` into each state of the next."""
+        changed = moved + self._lattice.change[item, cell + 1][..., None]
+        stayed = leaving + table_at(self._lattice, item, cell).diagonal(0, 1, 2)[:, None]
+        return torch.stack([changed, stayed], 1)
 
 
 def _forward(lattice: BeatLattice, semiring: Sum) -> tuple[Tensor, Tensor]:
-    batch, count, _ = lattice.cell.shape
-    cells = _Cells(lattice)
-    messages = lattice.emission.new_empty(lattice.message_shape())
-    levels = messages.new_empty(batch, count)
-    entering = lattice.shift[:, 0, :, None] + lattice.initial[:, None]
-    for cell in range(count):
-        leaving = semiring.combine(entering[:, :, None] + cells.scores(cell), 1)
-        leaving = leaving + lattice.cell[:, cell, None] + lattice.shift[:, cell + 1, :, None]
+    """The state is a cell's ENTER."""
+    cells, lengths = _Cells(lattice), lattice.lengths
+
+    def step(entering: Tensor, item: Tensor, cell: Tensor) -> Step:
+        leaving = semiring.combine(entering[:, :, None] + cells.scores(item, cell)[0], 1)
+        leaving = leaving + lattice.cell[item, cell][:, None]
+        leaving = leaving + lattice.shift[item, cell + 1][..., None]
         level = semiring.peak(leaving, (1, 2))
-        levels[:, cell], leaving = level[:, 0, 0], leaving - level
-        moved = semiring.combine(leaving[..., None] + _away(lattice, cell), 2)
-        messages[:, :, cell] = torch.stack([entering, leaving, moved], 1)
-        entering = semiring.combine(_change_or_stay(lattice, messages, cell), 1)
-    live = within(lattice.lengths, count)
-    total = total_of(only(live, levels), semiring.combine(_last(lattice, messages).flatten(1), 1))
-    return total, only(live[:, None], messages)
+        leaving = leaving - level
+        moved = semiring.combine(cells.away(leaving, item, cell), 2)
+        own = torch.stack([entering, leaving, moved], 1), level[:, 0, 0]
+        return semiring.combine(cells.change_or_stay(leaving, moved, item, cell), 1), own, ()
+
+    def begin(item: Tensor, cell: Tensor) -> Tensor:
+        return only(cell == 0, lattice.shift[item, 0][..., None] + lattice.initial[item][:, None])
+
+    tolerance = semiring.tolerance(_chunks.of_scores(lattice.emission.dtype))
+    recurrence = Recurrence(begin, step, tolerance, cells.elements, _chunks.WARM_CELLS)
+    (messages, levels), _ = sweep(recurrence, lengths, lattice.cell.shape[1])
+    last = messages[torch.arange(len(lengths), device=lengths.device), lengths - 1, LEAVE]
+    total = total_of(levels, semiring.combine(last.flatten(1), 1))
+    return total, messages.transpose(1, 2).contiguous()
 
 
 def _backward(lattice: BeatLattice, messages: Tensor, semiring: Sum, pull: None) -> list[Tensor]:
-    counts = [potential.new_zeros(potential.shape) for potential in lattice.potentials()]
-    occupancy, states, shifts, changes, moves, initial = counts
-    cells = _Cells(lattice)
-    last = semiring.shares(_last(lattice, messages), (1, 2))
-    entering = torch.zeros_like(last)
-    for cell in reversed(range(states.shape[1])):
-        inner = cell < lattice.lengths - 1
-        ways = semiring.split(entering, _change_or_stay(lattice, messages, cell), 1)
+    """The state is the posterior mass that leaves a cell, [W, K]."""
+    cells, varying = _Cells(lattice), lattice.transition.shape[1] > 1
+
+    def step(leaving: Tensor, item: Tensor, cell: Tensor) -> Step:
+        scores, divisor, filled = cells.scores(item, cell)
+        mass = semiring.split(leaving, messages[item, ENTER, cell][:, :, None] + scores, 1)
+        entering, share = mass.sum(2), mass / divisor
+        head, tail = share.sum(2).cumsum(1), share.flip(2).cumsum(2).flip(2).where(filled, 0).sum(1)
+        before, inner = (cell - 1).clamp(min=0), cell > 0
+        _, left, moved = messages[item, :, before].unbind(1)
+        ways = semiring.split(entering, cells.change_or_stay(left, moved, item, before), 1)
         changed, stayed = only(inner, ways).unbind(1)
-        edges = messages[:, LEAVE, cell, :, :, None] + _away(lattice, cell)
-        flow = only(inner, semiring.split(changed, edges, 2))
-        moves[:, min(cell, moves.shape[1] - 1)] += flow.sum(1) + stayed.sum(1).diag_embed()
-        changes[:, cell + 1] = changed.sum(2)
-        leaving = only(lattice.lengths - 1 == cell, last, flow.sum(3) + stayed)
-        leaving = leaving / semiring.unit(leaving, (1, 2))
-        states[:, cell], shifts[:, cell + 1] = leaving.sum(1), leaving.sum(2)
-        mass = semiring.split(leaving, messages[:, ENTER, cell, :, None] + cells.scores(cell), 1)
-        cells.spread(cell, mass, occupancy)
-        entering = mass.sum(2)
-    shifts[:, 0] = entering.sum(2)
-    initial += entering.sum(1)
-    return counts
+        flow = only(inner, semiring.split(changed, cells.away(left, item, before), 2))
+        own = [head, tail, leaving.sum(1), leaving.sum(2), changed.sum(2)]
+        terms = [only(~inner, entering)]
+        (own if varying else terms).append(flow.sum(1) + stayed.sum(1).diag_embed())
+        leaving = flow.sum(3) + stayed
+        return leaving / semiring.unit(leaving, (1, 2)), own, terms
+
+    def begin(item: Tensor, cell: Tensor) -> Tensor:
+        return semiring.shares(messages[item, LEAVE, cell], (1, 2))
+
+    tolerance = semiring.tolerance(_chunks.of_masses(messages.dtype))
+    recurrence = Recurrence(begin, step, tolerance, cells.elements, _chunks.WARM_CELLS, True)
+    own, (opening, *sums) = sweep(recurrence, lattice.lengths, lattice.cell.shape[1])
+    heads, tails, states, shifts, changes = own[:5]
+    return [
+        _grid.occupancy(lattice, heads, tails),
+        states,
+        torch.cat([opening.sum(2)[:, None], shifts], 1),
+        torch.cat([changes, torch.zeros_like(changes[:, :1])], 1),
+        own[5][:, 1:].contiguous() if varying else sums[0][:, None],
+        opening.sum(1),
+    ]
 
 
 def trace(lattice: BeatLattice, messages: Tensor, noise: Tensor | None) -> Tensor:
-    lengths, cells = lattice.lengths, _Cells(lattice)
-    item = cells.item
-    every_state = torch.arange(lattice.cell.shape[2], device=item.device)
-    path = lengths.new_empty(lattice.path_shape() if noise is None else noise.shape)
-    state = shift = lengths.new_zeros(path.shape[:2])
-    for cell in reversed(range(path.shape[2])):
-        final = lengths - 1 == cell
-        shift = torch.where(final[:, None], len(cells.shifts) // 2, shift)
-        change = lattice.change[item, cell + 1, shift, None]
-        moves = table_at(lattice, cell)[item, :, state]
-        moves = moves + only(every_state != state[..., None], change)
-        leaving = messages[item, LEAVE, cell, shift] + only(~final, moves)
-        state = choose(leaving, uniform_at(noise, cell, 0))
-        entering = messages[item, ENTER, cell, :, state] + cells.scores(cell)[item, :, shift, state]
-        shift = choose(entering, uniform_at(noise, cell, 1))
-        path[:, :, cell] = only(lengths > cell, torch.stack([state, shift], 2), -1)
-    return path
+    """The state is that of the cell after, or -1, and the shift of the boundary between."""
+    walks, cells = Walks(lattice, noise), _Cells(lattice)
+    every_state = torch.arange(lattice.cell.shape[2], device=messages.device)
 
+    def step(later: Tensor, walk: Tensor, cell: Tensor) -> Step:
+        item, (state, shift) = walks.item[walk], later.unbind(1)
+        change = only(every_state != state[:, None], lattice.change[item, cell + 1, shift][:, None])
+        moves = only(state >= 0, scores_into(lattice, item, cell, state) + change)
+        state = walks.choose(messages[item, LEAVE, cell, shift] + moves, walk, cell, 0)
+        row = torch.arange(len(walk), device=walk.device)
+        entering = messages[item, ENTER, cell, :, state]
+        entering = entering + cells.scores(item, cell)[0][row, :, shift, state]
+        chosen = torch.stack([state, walks.choose(entering, walk, cell, 1)], 1)
+        return chosen, (chosen,), ()
 
-def _change_or_stay(lattice: BeatLattice, messages: Tensor, cell: int) -> Tensor:
-    """[B, 2, W, K]: the two ways from ``cell`` into each state of the next."""
-    changed = messages[:, MOVED, cell] + lattice.change[:, cell + 1, :, None]
-    stayed = messages[:, LEAVE, cell] + table_at(lattice, cell).diagonal(0, 1, 2)[:, None]
-    return torch.stack([changed, stayed], 1)
+    def begin(walk: Tensor, cell: Tensor) -> Tensor:
+        return torch.stack([torch.full_like(walk, n) for n in (-1, messages.shape[3] // 2)], 1)
 
-
-def _away(lattice: BeatLattice, cell: int) -> Tensor:
-    """[B, 1, K, K]: the transitions out of ``cell`` to another state."""
-    diagonal = torch.eye(lattice.cell.shape[2], dtype=torch.bool, device=lattice.cell.device)
-    return table_at(lattice, cell).masked_fill(diagonal, -torch.inf)[:, None]
-
-
-def _last(lattice: BeatLattice, messages: Tensor) -> Tensor:
-    item = torch.arange(len(messages), device=messages.device)
-    return messages[item, LEAVE, lattice.lengths - 1]
+    recurrence = Recurrence(begin, step, _chunks.EXACT, cells.elements, _chunks.WARM_CELLS, True)
+    return walks.paths(sweep(recurrence, walks.lengths, messages.shape[2])[0][0])
 
 
 _PASSES = Passes(_forward, _backward)

@@ -4,93 +4,112 @@ import torch
 from torch import Tensor
 
 from sbs_torch.ops._lattices import HMMLattice, within
+from sbs_torch.ops.backends import _chunks
 from sbs_torch.ops.backends.reference._semiring import (
     Passes,
+    Step,
     Sum,
-    choose,
+    Walks,
     only,
+    scores_into,
     table_at,
     total_of,
-    uniform_at,
 )
+from sbs_torch.ops.backends.reference._sweep import Recurrence, sweep
 
 
 def _forward(lattice: HMMLattice, semiring: Sum) -> tuple[Tensor, Tensor]:
-    batch, frames, _ = lattice.emission.shape
-    sources = _sources(lattice)
-    messages = lattice.emission.new_empty(lattice.message_shape())
-    levels = messages.new_zeros(batch, frames)
-    messages[:, 0] = lattice.initial
-    for frame in range(frames - 1):
-        filtered = messages[:, frame] + lattice.emission[:, frame]
+    """The state is a frame's messages."""
+    emission, transition, initial, lengths, _ = lattice
+    frames, sources = emission.shape[1], _sources(lattice)
+
+    def step(message: Tensor, item: Tensor, frame: Tensor) -> Step:
+        filtered = message + emission[item, frame]
         level = semiring.peak(filtered, 1)
-        levels[:, frame] = level[:, 0]
-        edges = (filtered - level)[:, sources] + table_at(lattice, frame)
-        messages[:, frame + 1] = semiring.combine(edges, 1)
-    last = semiring.combine(_last(lattice, messages), 1)
-    total = total_of(only(within(lattice.lengths - 1, frames), levels), last)
-    return total, only(within(lattice.lengths, frames), messages)
+        edges = (filtered - level)[:, sources] + table_at(lattice, item, frame)
+        return semiring.combine(edges, 1), (message, level[:, 0]), ()
+
+    def begin(item: Tensor, frame: Tensor) -> Tensor:
+        return only(frame == 0, initial[item])
+
+    tolerance = semiring.tolerance(_chunks.of_scores(emission.dtype))
+    recurrence = Recurrence(begin, step, tolerance, transition.shape[2:].numel())
+    (messages, levels), _ = sweep(recurrence, lengths, frames)
+    last = torch.arange(len(lengths), device=lengths.device), lengths - 1
+    rest = semiring.combine(messages[last] + emission[last], 1)
+    return total_of(only(within(lengths - 1, frames), levels), rest), messages
 
 
 def _backward(
     lattice: HMMLattice, messages: Tensor, semiring: Sum, pull: Tensor | None
 ) -> list[Tensor]:
-    emission, transition, _, lengths, _ = lattice
-    sources = _sources(lattice)
-    targets = sources.flatten().expand(len(emission), -1)
-    last = semiring.shares(_last(lattice, messages), 1)
-    occupancy, moves = emission.new_empty(emission.shape), transition.new_zeros(transition.shape)
-    posterior = torch.zeros_like(last)
-    for frame in reversed(range(emission.shape[1])):
-        if frame < emission.shape[1] - 1:
-            edges = (messages[:, frame] + emission[:, frame])[:, sources] + table_at(lattice, frame)
-            flow = only(frame < lengths - 1, semiring.split(posterior, edges, 1))
-            moves[:, min(frame, moves.shape[1] - 1)] += flow
-            posterior = torch.zeros_like(last).scatter_add(1, targets, flow.flatten(1))
-            posterior = posterior / semiring.unit(posterior, 1)
-        occupancy[:, frame] = posterior = only(lengths - 1 == frame, last, posterior)
-        if pull is not None:
-            posterior = posterior + pull[:, frame]
-    return [occupancy, moves, posterior.contiguous()]
+    """The state is a frame's posterior."""
+    emission, transition, _, lengths, lowest = lattice
+    filtered, sources, varying = messages + emission, _sources(lattice), transition.shape[1] > 1
+
+    def step(posterior: Tensor, item: Tensor, frame: Tensor) -> Step:
+        before = (frame - 1).clamp(min=0)
+        edges = filtered[item, before][:, sources] + table_at(lattice, item, before)
+        mass = posterior if pull is None else posterior + pull[item, frame]
+        flow = only(frame > 0, semiring.split(mass, edges, 1))
+        if lowest is None:
+            mass = flow.sum(2)
+        else:
+            targets = sources.flatten().expand(len(flow), -1)
+            mass = torch.zeros_like(mass).scatter_add(1, targets, flow.flatten(1))
+        mass = mass / semiring.unit(mass, 1)
+        return (mass, (posterior, flow), ()) if varying else (mass, (posterior,), (flow,))
+
+    def begin(item: Tensor, frame: Tensor) -> Tensor:
+        return semiring.shares(filtered[item, frame], 1)
+
+    tolerance = semiring.tolerance(_chunks.of_masses(emission.dtype))
+    recurrence = Recurrence(begin, step, tolerance, transition.shape[2:].numel(), backwards=True)
+    (occupancy, *flows), sums = sweep(recurrence, lengths, emission.shape[1])
+    moves = flows[0][:, 1:].contiguous() if varying else sums[0][:, None]
+    return [occupancy, moves, occupancy[:, 0] + (0 if pull is None else pull[:, 0])]
 
 
 def trace(lattice: HMMLattice, messages: Tensor, noise: Tensor | None) -> Tensor:
-    emission, lengths = lattice.emission, lattice.lengths
-    path = lengths.new_empty(lattice.path_shape() if noise is None else noise.shape)
-    state = lengths.new_zeros(path.shape[:2])
-    for frame in reversed(range(emission.shape[1])):
-        options = (messages[:, frame] + emission[:, frame])[:, None]
-        if frame < emission.shape[1] - 1:
-            options = options + only(frame < lengths - 1, moves_into(lattice, frame, state))
-        state = choose(options, uniform_at(noise, frame, 0))
-        path[:, :, frame, 0] = only(lengths > frame, state, -1)
-    return path
+    """The state is that of the frame after, or -1."""
+    walks, filtered = Walks(lattice, noise), messages + lattice.emission
+
+    def step(later: Tensor, walk: Tensor, frame: Tensor) -> Step:
+        item, state = walks.item[walk], later[:, 0]
+        moves = only(state >= 0, _moves_into(lattice, item, frame, state))
+        chosen = walks.choose(filtered[item, frame] + moves, walk, frame, 0)[:, None]
+        return chosen, (chosen,), ()
+
+    def begin(walk: Tensor, frame: Tensor) -> Tensor:
+        return walk.new_full((len(walk), 1), -1)
+
+    recurrence = Recurrence(begin, step, _chunks.EXACT, filtered.shape[2], backwards=True)
+    return walks.paths(sweep(recurrence, walks.lengths, filtered.shape[1])[0][0])
 
 
 def moves_into(lattice: HMMLattice, frame: int, targets: Tensor) -> Tensor:
     """[B, P, K]: the score from each state at ``frame`` to [B, P] states at the next."""
-    table = table_at(lattice, frame)
-    _, rows, states = table.shape
-    columns = table.gather(2, targets[:, None].expand(-1, rows, -1)).transpose(1, 2)
+    item = torch.arange(len(targets), device=targets.device)[:, None]
+    return _moves_into(lattice, item, torch.full_like(item, frame), targets)
+
+
+def _moves_into(lattice: HMMLattice, item: Tensor, frame: Tensor, target: Tensor) -> Tensor:
+    column = scores_into(lattice, item, frame, target)
     if lattice.lowest is None:
-        return columns
-    row = targets[..., None] - lattice.lowest - torch.arange(states, device=table.device)
+        return column
+    rows, states = lattice.transition.shape[2:]
+    row = target[..., None] - lattice.lowest - torch.arange(states, device=target.device)
     inside = row.clamp(0, rows - 1)
-    return torch.where(inside == row, columns.gather(2, inside), -torch.inf)
+    return torch.where(inside == row, column.gather(-1, inside), -torch.inf)
 
 
 def _sources(lattice: HMMLattice) -> Tensor:
-    """The state that each entry of a transition table leads from."""
+    """The state that each entry of a transition table leads from, [rows, K or 1]."""
     rows, states = lattice.transition.shape[2:]
     row = torch.arange(rows, device=lattice.emission.device)[:, None]
     if lattice.lowest is None:
-        return row.expand(-1, states)
+        return row
     return (torch.arange(states, device=row.device) - lattice.lowest - row).clamp(0, states - 1)
-
-
-def _last(lattice: HMMLattice, messages: Tensor) -> Tensor:
-    index = torch.arange(len(messages), device=messages.device), lattice.lengths - 1
-    return messages[index] + lattice.emission[index]
 
 
 _PASSES = Passes(_forward, _backward)
