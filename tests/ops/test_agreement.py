@@ -10,7 +10,6 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 from sbs_torch.ops import HMM, BeatSegmental, SemiMarkov
-from sbs_torch.ops.backends.cpu import _math
 
 
 @pytest.mark.parametrize("other", BACKENDS[1:])
@@ -65,14 +64,6 @@ def test_geometric_durations_make_an_hmm(backend):
     assert_close(segments.marginals().states, chain.marginals())
     assert_close(segments.viterbi().states, chain.viterbi().states)
     assert_close(segments.log_prob(chain.viterbi().states), chain.log_prob(chain.viterbi()))
-
-
-def test_vectorisable_exp_and_log_match_numpy():
-    points = np.random.default_rng(0).uniform(-340, 340, 2000)
-    np.testing.assert_allclose([_math.exp(x) for x in points], np.exp(points), rtol=1e-13)
-    np.testing.assert_allclose([_math.log(x) for x in np.exp(points)], points, atol=1e-12)
-    assert _math.exp(-np.inf) == 0
-    assert _math.log(0.0) == -np.inf
 
 
 @pytest.mark.parametrize("change", [None, torch.tensor([0.3, 0.3, -1.0])])

@@ -11,9 +11,12 @@ import pytest
 from sbs_torch.ops.backends import cpu
 
 RUN = """
-import sys, tempfile
+import logging, sys, tempfile
 sys.path.insert(0, sys.argv[1])
 tempfile.tempdir = sys.argv[2]
+log = logging.getLogger("sbs_torch.kernels")
+log.setLevel(logging.DEBUG)
+log.addHandler(logging.StreamHandler(sys.stdout))
 from _user import answer
 print(answer(), sum(answer.stats.cache_hits.values()))
 """
@@ -39,7 +42,9 @@ def run(tmp_path):
             environment |= homes
         command = [sys.executable, "-B", "-c", RUN, package, tmp_path / "temporary"]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-        return done.stdout.split(), done.stderr
+        *logged, printed = done.stdout.splitlines()
+        assert logged == ["compiling answer"] * printed.endswith(" 0")  # unless it was on disk
+        return printed.split(), done.stderr
 
     return run
 

@@ -1,6 +1,7 @@
 """Declares Numba kernels, and finds their compiled code a place on disk."""
 
 import hashlib
+import logging
 import os
 import tempfile
 import warnings
@@ -10,19 +11,37 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
+from numba.core.types import unliteral
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
     "fastmath": {"contract", "reassoc", "nsz"},  # never "ninf": -inf is an ordinary score here
 }
+
+
+class _Notice(event.Listener):
+    """Logs each kernel that is compiled. Numba sends no event for one that it finds on disk."""
+
+    def on_start(self, event: Any) -> None:
+        function = event.data["dispatcher"]  # of any library that uses Numba
+        if getattr(function, "__qualname__", "").endswith(_sources_digest()):
+            logging.getLogger("sbs_torch.kernels").debug("compiling %s", function.__name__)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     # Numba names a cache file after the function, and watches only the file that defines it,
     # though the helpers from other files are compiled in.
     function.__qualname__ += f"_{_sources_digest()}"
-    declare = partial(numba.njit, function, **_OPTIONS, **options)
+    declare = partial(numba.njit, function, **_OPTIONS | options)
     try:
         return declare(cache=True)
     except RuntimeError:  # neither the package nor the home folder can be written
@@ -67,5 +86,19 @@ def _private_folder() -> Path | None:
     return None
 
 
+def _part(function: Callable[..., Any], **options: Any) -> Any:
+    quicker: dict[str, Any] = {"no_cpython_wrapper": True, "no_rewrites": True}
+    part: Any = numba.njit(function, **_OPTIONS | quicker | options)
+    # Numba would compile it again for each constant that it is called with.
+    typed = part.get_call_template
+    part.get_call_template = lambda kinds, named: typed(tuple(map(unliteral, kinds)), named)
+    return part
+
+
 kernel = _compiled
-inline = partial(_compiled, forceinline=True)
+
+allocating = _part
+"""For a part of kernels. Python must never call one, and it is cached only within them."""
+
+inline = partial(_part, fastmath={"contract"}, forceinline=True, _nrt=False)
+"""For a part that makes no array, and so need not count references. Its sums keep their order."""

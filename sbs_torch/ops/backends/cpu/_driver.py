@@ -54,13 +54,18 @@ class Passes:
         self._slope, self._curvature = slope, curvature
 
     def forward(self, lattice: Any, best: bool) -> tuple[Tensor, Tensor]:
-        # NumPy's zeros are mapped lazily, so each thread pays for its own pages.
-        messages = np.zeros(lattice.message_shape())
+        messages = np.empty(lattice.message_shape())
+        steps = lattice.path_shape()[2]
+        short = (lattice.lengths < steps).tolist()
 
         def run(item: int, inputs: tuple[Any, ...]) -> float:
-            if any(map(_spoilt, inputs)):
-                return math.nan
-            return self._forward(inputs, best, messages[item])
+            if short[item]:
+                messages[item] = 0
+            spoilt = any(map(_spoilt, inputs))
+            total = math.nan if spoilt else self._forward(inputs, best, messages[item])
+            if math.isnan(total):
+                messages[item] = 0
+            return total
 
         totals = self._each(run, lattice)
         return torch.tensor(totals, dtype=torch.float64), torch.from_numpy(messages)

@@ -1,14 +1,26 @@
-"""Scalar functions that LLVM can vectorise (libm's cannot be), and reductions built on them."""
+"""The exponential and the logarithm of vectors, and the reductions that are built on them."""
 
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from sbs_torch.ops.backends.cpu._compile import inline, kernel
-
-_intrinsic: Any = intrinsic  # its signature is the typing function's, not the call's
+from sbs_torch.ops.backends.cpu._compile import allocating, inline
+from sbs_torch.ops.backends.cpu._lanes import (
+    WIDTH,
+    as_exponent,
+    as_rows,
+    factored,
+    first,
+    highest,
+    inside,
+    lanes,
+    larger,
+    smaller,
+    some,
+    splat,
+    summed,
+    where,
+)
 
 FLOOR = -1e300
 """Stands in for a maximum of ``-inf``, so that subtracting it gives no NaN."""
@@ -16,166 +28,150 @@ FLOOR = -1e300
 CUTOFF = -345.0
 """``exp`` gives 0 below this, so that no product of two results is subnormal."""
 
+DEPTH = 300.0
+TRUSTED = float(np.exp(-DEPTH))
+"""In a sum above this, the terms that ``exp`` cut off are below 1e-19 of it."""
+
 _LN2 = 0.6931471805599453
+_ROUNDER = (
+    2.0**52 + 1023
+)  # adding it leaves a whole number, with an exponent's bias, in the low bits
 
 
-@_intrinsic
-def _as_float(context: Any, bits: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(types.float64))
+@allocating
+def zeros(count: int) -> np.ndarray:
+    """They begin on a cache line, and the last vector of them may be read and written whole."""
+    values = np.zeros(count + 2 * WIDTH)
+    skipped = -np.int64(values.ctypes.data) // 8 % WIDTH
+    return values[skipped : skipped + count]
 
-    return types.float64(types.int64), build
 
+@allocating
+def room(rows: int, states: int) -> np.ndarray:
+    """Zeros for [rows, states], with the rows lengthened to whole vectors, on cache lines.
 
-@_intrinsic
-def _as_bits(context: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(types.int64))
-
-    return types.int64(types.float64), build
+    ``WIDTH`` further rows of zeros may be read past the last.
+    """
+    length = (states + WIDTH - 1) // WIDTH * WIDTH
+    return as_rows(zeros((rows + WIDTH) * length), rows, length)
 
 
 @inline
-def larger(a: float, b: float) -> float:
-    return a if a > b else b
+def fill(table: np.ndarray, value: float) -> None:
+    for row in range(len(table)):
+        for k in lanes(table.shape[1]):
+            table[row, k] = value
 
 
 @inline
-def exp(x: float) -> float:
+def exp(x: Any) -> Any:
     """To a relative 1e-13, for x below 700; 0 below ``CUTOFF`` and for NaN."""
-    bounded = larger(x, CUTOFF)
-    power = np.rint(bounded * (1 / _LN2))
-    r = bounded - power * _LN2
+    power = x * (1 / _LN2) + _ROUNDER
+    r = x - (power - _ROUNDER) * _LN2
     r2 = r * r
     r4 = r2 * r2
-    low = (1.0 + r) + r2 * (1 / 2 + r * (1 / 6))
-    middle = (1 / 24 + r * (1 / 120)) + r2 * (1 / 720 + r * (1 / 5040))
-    high = (1 / 40320 + r * (1 / 362880)) + r2 * (1 / 3628800 + r * (1 / 39916800))
-    scale = _as_float(_as_bits(power + (2.0**52 + 1023)) << 52)
-    return (low + r4 * (middle + r4 * high)) * scale if x > CUTOFF else 0.0
+    # Chebyshev's fit for r within half of log 2, grouped so that few steps wait for one another.
+    low = (1.0 + r) + r2 * (0.5 + r * 0.1666666666664825)
+    middle = 0.04166666666665132 + r * 0.008333333353761832
+    middle += r2 * (0.0013888888905908563 + r * 0.0001984120866775592)
+    high = 2.4801536334724617e-05 + r * 2.762515151794848e-06 + r2 * 2.7613836801372293e-07
+    return where(x > CUTOFF, (low + r4 * (middle + r4 * high)) * as_exponent(power), 0.0)
 
 
 @inline
-def share(x: float) -> float:
+def share(x: Any) -> Any:
     """``exp`` of a part less its whole. Beside ``finfo.min``, rounding can put that far above 0."""
-    return exp(0.0 if x > 0.0 else x)
+    return exp(smaller(0.0, x))
 
 
 @inline
-def log(x: float) -> float:
+def log(x: Any) -> Any:
     """For a normal positive number; ``-inf`` for 0."""
-    # The biased exponent that leaves a mantissa between the square roots of 1/2 and 2.
-    exponent = (_as_bits(x) + 0x00095F619980C433) & 0x7FF0000000000000
-    mantissa = _as_float(_as_bits(x) - exponent + 0x3FF0000000000000)
-    power = np.float64(np.int32(exponent >> 52) - np.int32(1023))
+    mantissa, power = factored(x)
     s = (mantissa - 1.0) / (mantissa + 1.0)
     s2 = s * s
     s4 = s2 * s2
     low = (2.0 + s2 * (2 / 3)) + s4 * (2 / 5 + s2 * (2 / 7))
     high = (2 / 9 + s2 * (2 / 11)) + s4 * (2 / 13 + s2 * (2 / 15))
-    return power * _LN2 + s * (low + s4 * s4 * high) if x > 0.0 else -np.inf
+    return where(x > 0.0, power * _LN2 + s * (low + s4 * s4 * high), -np.inf)
 
 
 @inline
-def combine_pair(a: float, b: float, best: bool) -> float:
-    top = larger(a, b)
-    return top if best else top + log(1.0 + exp(-abs(a - b)))
+def combine_pair(a: Any, b: Any, best: bool) -> Any:
+    top, low = larger(a, b), smaller(a, b)
+    return top if best or not some(low > -np.inf) else top + log(1.0 + exp(low - top))
 
 
 @inline
 def peak(scores: np.ndarray) -> float:
-    """The maximum, or ``FLOOR``; four running maxima hide the latency of each."""
-    a = b = c = d = FLOOR
-    whole = len(scores) // 4
-    for block in range(whole):
-        a, b = larger(scores[4 * block], a), larger(scores[4 * block + 1], b)
-        c, d = larger(scores[4 * block + 2], c), larger(scores[4 * block + 3], d)
-    for k in range(4 * whole, len(scores)):
-        a = larger(scores[k], a)
-    return larger(larger(a, b), larger(c, d))
-
-
-@kernel
-def combine(scores: np.ndarray, best: bool) -> float:
-    top = peak(scores)
-    total = 0.0
-    for k in range(len(scores)):
-        total += exp(scores[k] - top)
-    return top if best and total > 0 else top + log(total)
-
-
-@kernel
-def combine_rows(scores: np.ndarray, best: bool, out: np.ndarray, spare: np.ndarray) -> None:
-    """Reduce [R, K] to [K]."""
-    rows, states = scores.shape
-    for k in range(states):
-        out[k] = scores[0, k]
-        spare[k] = 0.0
-    for row in range(1, rows):
-        for k in range(states):
-            out[k] = larger(scores[row, k], out[k])
-    if best or rows == 1:
-        return
-    for row in range(rows):
-        for k in range(states):
-            spare[k] += exp(scores[row, k] - out[k])
-    for k in range(states):
-        out[k] += log(spare[k])
-
-
-@kernel
-def collapse_rows(scores: np.ndarray, best: bool, out: np.ndarray, spare: np.ndarray) -> None:
-    """``combine_rows`` that overwrites ``scores``, so that the exponentials are one long vector."""
-    combine_rows(scores, True, out, spare)
-    if best:
-        return
-    rows, states = scores.shape
-    for row in range(rows):
-        for k in range(states):
-            scores[row, k] -= out[k]
-    flat = scores.reshape(scores.size)
-    for index in range(len(flat)):
-        flat[index] = exp(flat[index])
-    for row in range(rows):
-        for k in range(states):
-            spare[k] += scores[row, k]
-    for k in range(states):
-        out[k] += log(spare[k])
-
-
-@kernel
-def softmax(scores: np.ndarray, out: np.ndarray) -> None:
-    """Zeros if every score is ``-inf``."""
-    total = combine(scores, False)
-    for k in range(len(scores)):
-        out[k] = exp(scores[k] - total)
+    """The maximum, or ``FLOOR``."""
+    top = splat(FLOOR)
+    for k in lanes(len(scores)):
+        top = larger(inside(k, scores[k], FLOOR), top)
+    return highest(top)
 
 
 @inline
-def pair_slope(a: float, d_a: float, b: float, d_b: float) -> float:
+def combine(scores: np.ndarray, best: bool) -> float:
+    top, parts = peak(scores), splat(0.0)
+    for k in lanes(len(scores)):
+        parts += inside(k, exp(scores[k] - top), 0.0)
+    total = summed(parts)
+    return top if best and total > 0 else top + np.log(total)
+
+
+@inline
+def weigh_rows(scores: np.ndarray, k: Any, best: bool) -> tuple[Any, Any]:
+    """The maxima of [R, K] in the lanes ``k``; unless ``best``, the sums of weights under them."""
+    top, total = scores[0, k], splat(0.0)
+    for row in range(1, len(scores)):
+        top = larger(scores[row, k], top)
+    for row in range(0 if best else len(scores)):
+        total += exp(scores[row, k] - top)
+    return top, total
+
+
+@inline
+def combine_rows(scores: np.ndarray, k: Any, best: bool) -> Any:
+    """Reduce [R, K] to the lanes ``k`` of [K]."""
+    top, total = weigh_rows(scores, k, best)
+    return top if best else top + log(total)
+
+
+@inline
+def softmax(scores: np.ndarray, out: np.ndarray) -> None:
+    """Zeros if every score is ``-inf``."""
+    top, parts = peak(scores), splat(0.0)
+    for k in lanes(len(scores)):
+        out[k] = exp(scores[k] - top)
+        parts += out[k]
+    total = larger(summed(parts), 1.0)
+    for k in lanes(len(scores)):
+        out[k] /= total
+
+
+@inline
+def pair_slope(a: Any, d_a: Any, b: Any, d_b: Any) -> Any:
     """The derivative of ``combine_pair``."""
-    lesser = exp(-abs(a - b))
-    return ((d_a + lesser * d_b) if a > b else (d_b + lesser * d_a)) / (1.0 + lesser)
+    lesser = exp(smaller(a, b) - larger(a, b))
+    return where(a > b, d_a + lesser * d_b, d_b + lesser * d_a) / (1.0 + lesser)
 
 
-@kernel
+@inline
 def rows_slope(
-    scores: np.ndarray, d_scores: np.ndarray, result: np.ndarray, out: np.ndarray, spare: np.ndarray
+    scores: np.ndarray, d_scores: np.ndarray, result: np.ndarray, out: np.ndarray
 ) -> None:
     """The derivative of ``combine_rows``, which gave ``result``."""
-    rows, states = scores.shape
-    for k in range(states):
-        out[k] = spare[k] = 0.0
-    for row in range(rows):
-        for k in range(states):
+    for k in lanes(len(out)):
+        total = mean = splat(0.0)
+        for row in range(len(scores)):
             weight = share(scores[row, k] - result[k])
-            spare[k] += weight
-            out[k] += weight * d_scores[row, k]
-    for k in range(states):
-        out[k] = out[k] / spare[k] if spare[k] > 0 else 0.0
+            total += weight
+            mean += weight * d_scores[row, k]
+        out[k] = where(total > 0.0, mean / total, 0.0)
 
 
-@kernel
+@inline
 def split_rows(
     scores: np.ndarray,
     d_scores: np.ndarray,
@@ -185,46 +181,52 @@ def split_rows(
     d_mass: np.ndarray,
 ) -> None:
     """Overwrite [R, K] scores with their parts of ``mass``, and ``d_scores`` likewise."""
-    for row in range(len(scores)):
-        parts, d_parts = scores[row], d_scores[row]
-        for k in range(len(mass)):
-            parts[k] = share(parts[k] - result[k])
-        for k in range(len(mass)):
-            d_parts[k] = parts[k] * (d_mass[k] + mass[k] * (d_parts[k] - d_result[k]))
-        for k in range(len(mass)):
-            parts[k] *= mass[k]
+    for k in lanes(len(mass)):
+        whole, d_whole, own, d_own = result[k], d_result[k], mass[k], d_mass[k]
+        for row in range(len(scores)):
+            part = share(scores[row, k] - whole)
+            d_scores[row, k] = part * (d_own + own * (d_scores[row, k] - d_whole))
+            scores[row, k] = part * own
 
 
-@kernel
+@inline
 def softmax_slope(
     scores: np.ndarray, d_scores: np.ndarray, out: np.ndarray, d_out: np.ndarray
 ) -> float:
     """``softmax`` and its derivative. Returns the derivative of ``combine``."""
     softmax(scores, out)
-    mean, total = 0.0, 0.0
-    for k in range(len(scores)):
-        mean += out[k] * d_scores[k]
-        total += out[k]
-    mean = mean / total if total > 0 else 0.0
-    for k in range(len(scores)):
+    parts = splat(0.0)
+    for k in lanes(len(scores)):
+        parts += out[k] * d_scores[k]
+    mean = summed(parts)
+    for k in lanes(len(scores)):
         d_out[k] = out[k] * (d_scores[k] - mean)
     return mean
 
 
-@kernel
+@inline
+def total_of(values: np.ndarray) -> float:
+    parts = splat(0.0)
+    for k in lanes(len(values)):
+        parts += values[k]
+    return summed(parts)
+
+
+@inline
 def choose(scores: np.ndarray, uniform: float) -> int:
     """The best index if ``uniform`` is negative, and otherwise a draw. Overwrites ``scores``."""
     top = peak(scores)
     if uniform < 0:
-        for k in range(len(scores)):
-            if scores[k] == top:
-                return k
+        for j in lanes(len(scores)):
+            for k in range(first(j), len(scores) if some(scores[j] >= top) else 0):
+                if scores[k] == top:
+                    return k
         return 0
-    total = 0.0
-    for k in range(len(scores)):
-        scores[k] = exp(scores[k] - top)
-        total += scores[k]
-    remaining, choice = uniform * total, 0
+    parts = splat(0.0)
+    for j in lanes(len(scores)):
+        scores[j] = weights = exp(scores[j] - top)
+        parts += inside(j, weights, 0.0)
+    remaining, choice = uniform * summed(parts), 0
     for k in range(len(scores)):
         if scores[k] > 0:
             choice = k

@@ -1,189 +1,152 @@
 """One step through a dense transition table, its reverse, and the derivatives of both.
 
 Sums are matrix-vector products of exponentials. A state whose sum is so small that underflow could
-have mattered is done again in log space, so the result is exact for any range of scores.
+have mattered is done again in log space, so the result is exact for any range of scores. Maxima
+pass over the sources that cannot be the best for any state.
 """
+
+from typing import Any
 
 import numpy as np
 
-from sbs_torch.ops.backends.cpu._compile import inline, kernel
-from sbs_torch.ops.backends.cpu._math import FLOOR, exp, larger, log, peak, share
+from sbs_torch.ops.backends.cpu._compile import allocating, inline
+from sbs_torch.ops.backends.cpu._lanes import (
+    WIDTH,
+    first,
+    highest,
+    inside,
+    lane,
+    lanes,
+    larger,
+    smaller,
+    some,
+    splat,
+    summed,
+    where,
+    whole,
+)
+from sbs_torch.ops.backends.cpu._math import DEPTH, FLOOR, TRUSTED, exp, log, peak, room, share
 
-_DEPTH = 300.0
-_TRUSTED = float(np.exp(-_DEPTH))
-"""Above this, the terms that ``exp`` cut off are below 1e-19 of the sum."""
+BOUNDS = 2
+"""The rows that a prepared table has beyond K: each source's lowest score, and its highest."""
 
 
-@kernel
-def exponentiate(table: np.ndarray, linear: np.ndarray) -> float:
-    """Fill ``linear`` with ``exp(table - level)`` and return the level."""
-    level = peak(table.reshape(table.size))
-    for i in range(table.shape[0]):
-        for j in range(table.shape[1]):
-            linear[i, j] = exp(table[i, j] - level)
+@inline
+def prepare(table: np.ndarray, best: bool, ready: np.ndarray) -> float:
+    """Fill ``ready`` with the scores if ``best``, and otherwise with ``exp(table - level)``.
+
+    Returns the level.
+    """
+    states, top = len(table), splat(FLOOR)
+    for i in range(states):
+        low, high = splat(np.inf), splat(-np.inf)
+        for j in lanes(states):
+            ready[i, j] = scores = table[i, j]
+            low, high = smaller(inside(j, scores, low), low), larger(inside(j, scores, high), high)
+        top = larger(high, top)
+        if best:
+            ready[states, i], ready[states + 1, i] = -highest(0.0 - low), highest(high)
+    level = highest(top)
+    for i in range(0 if best else states):
+        for j in lanes(states):
+            ready[i, j] = exp(ready[i, j] - level)
     return level
 
 
-@kernel
-def widen(table: np.ndarray, out: np.ndarray) -> None:
-    """Copy a table into the precision of the messages."""
-    for i in range(table.shape[0]):
-        for j in range(table.shape[1]):
-            out[i, j] = table[i, j]
+@inline
+def transpose(table: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[j, i] = table[i, j]
 
 
-@kernel
+@inline
 def flush(moves: np.ndarray, out: np.ndarray) -> None:
     """Hand over the counts of a table that is finished with."""
-    for i in range(moves.shape[0]):
-        for j in range(moves.shape[1]):
+    for i in range(out.shape[0]):
+        for j in lanes(out.shape[1]):
             out[i, j] = moves[i, j]
             moves[i, j] = 0.0
 
 
 @inline
-def _transit_max(source: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    states = len(source)
-    for j in range(states):
-        out[j] = -np.inf
-    for block in range(states // 4):
-        i = 4 * block
-        a, b, c, d = source[i], source[i + 1], source[i + 2], source[i + 3]
-        for j in range(states):
-            first = larger(a + table[i, j], b + table[i + 1, j])
-            second = larger(c + table[i + 2, j], d + table[i + 3, j])
-            out[j] = larger(larger(first, second), out[j])
-    for i in range(states // 4 * 4, states):
-        a = source[i]
-        for j in range(states):
-            out[j] = larger(a + table[i, j], out[j])
+def _with_rows(total: Any, factors: Any, ready: np.ndarray, top: int, j: Any, best: bool) -> Any:
+    """A function of its own, because LLVM unrolls no loop in one that has ``lanes``."""
+    if best:
+        for row in range(WIDTH):
+            total = larger(lane(factors, row) + ready[top + row, j], total)
+    else:
+        for row in range(WIDTH):
+            total += lane(factors, row) * ready[top + row, j]
+    return total
 
 
 @inline
-def _transit_sum(weights: np.ndarray, linear: np.ndarray, out: np.ndarray) -> None:
-    rows, states = len(weights), len(out)
-    for j in range(states):
-        out[j] = 0.0
-    for block in range(rows // 4):
-        i = 4 * block
-        a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
-        if abs(a) + abs(b) + abs(c) + abs(d) > 0:
-            for j in range(states):
-                first = a * linear[i, j] + b * linear[i + 1, j]
-                out[j] += first + c * linear[i + 2, j] + d * linear[i + 3, j]
-    for i in range(rows // 4 * 4, rows):
-        a = weights[i]
-        for j in range(states):
-            out[j] += a * linear[i, j]
+def _product(weights: np.ndarray, ready: np.ndarray, best: bool, out: np.ndarray) -> None:
+    """A vector times a matrix in a ``room``; if ``best``, with max and + in place of + and ×.
+
+    ``out`` comes from ``zeros``.
+    """
+    nothing = -np.inf if best else 0.0
+    for j in lanes(len(out)):
+        out[whole(j)] = nothing
+    for i in lanes(len(weights)):
+        factors = inside(i, weights[i], nothing)
+        for j in lanes(len(out) if some(factors != nothing) else 0):
+            out[whole(j)] = _with_rows(out[whole(j)], factors, ready, first(i), whole(j), best)
 
 
-@kernel
+@inline
+def _best_into(source: np.ndarray, table: np.ndarray, j: Any) -> Any:
+    top = splat(FLOOR)
+    for i in range(len(source)):
+        top = larger(source[i] + table[i, j], top)
+    return top
+
+
+@inline
 def transit(
     source: np.ndarray,
     table: np.ndarray,
-    linear: np.ndarray,
+    ready: np.ndarray,
     level: float,
     best: bool,
     out: np.ndarray,
-    spare: np.ndarray,
-) -> None:
-    """``out[j]`` combines ``source[i] + table[i, j]`` over ``i``."""
-    states = len(source)
-    top = 0.0 if best else peak(source)
-    if best or top == FLOOR:
-        _transit_max(source, table, out)
-        return
-    for i in range(states):
-        spare[i] = exp(source[i] - top)
-    _transit_sum(spare, linear, out)
-    doubtful = 0
-    for j in range(states):
-        spare[j] = out[j]
-        doubtful += out[j] < _TRUSTED
-        out[j] = log(out[j]) + (top + level)
-    for j in range(states if doubtful else 0):
-        if spare[j] < _TRUSTED:
-            highest, total = FLOOR, 0.0
-            for i in range(states):
-                highest = larger(source[i] + table[i, j], highest)
-            for i in range(states if highest > FLOOR else 0):
-                total += exp(source[i] + table[i, j] - highest)
-            out[j] = highest + log(total)
-
-
-@inline
-def _split(
-    source: np.ndarray,
-    level: float,
-    result: np.ndarray,
-    mass: np.ndarray,
     weights: np.ndarray,
-    shares: np.ndarray,
-) -> float:
-    """An edge's flow is ``weights[i] * linear[i, j] * shares[j]``. Returns their level."""
-    top = peak(source)
-    for j in range(len(source)):
-        depth = top + level - result[j]
-        shares[j] = mass[j] * exp(depth) if depth < _DEPTH else 0.0
-        weights[j] = exp(source[j] - top)
-    return top + level
-
-
-@inline
-def _add_deep_flows(
-    source: np.ndarray,
-    table: np.ndarray,
-    level: float,
-    result: np.ndarray,
-    mass: np.ndarray,
-    moves: np.ndarray,
-    out: np.ndarray,
 ) -> None:
-    """Into the states that lie too far under ``level`` for ``_split``."""
-    doubtful = 0
-    for j in range(len(source)):
-        doubtful += (level - result[j] >= _DEPTH) & (mass[j] > 0)
-    for j in range(len(source) if doubtful else 0):
-        if level - result[j] >= _DEPTH and mass[j] > 0:
-            for i in range(len(source)):
-                flow = mass[j] * share(source[i] + table[i, j] - result[j])
-                moves[i, j] += flow
-                out[i] += flow
+    """``out[j]`` combines ``source[i] + table[i, j]`` over ``i``.
 
-
-@kernel
-def transit_back(
-    source: np.ndarray,
-    table: np.ndarray,
-    linear: np.ndarray,
-    level: float,
-    result: np.ndarray,
-    mass: np.ndarray,
-    moves: np.ndarray,
-    out: np.ndarray,
-    spare: np.ndarray,
-) -> None:
-    """Share the posterior ``mass`` of ``transit``'s ``result`` among its sources, in ``out``.
-
-    The flow along each edge is added to ``moves``.
+    ``source`` and ``out`` may be rows of a ``room``.
     """
-    level = _split(source, level, result, mass, out, spare)
-    for i in range(len(source)):
-        weight, total = out[i], 0.0
-        if weight > 0:
-            for j in range(len(source)):
-                flow = weight * (linear[i, j] * spare[j])
-                moves[i, j] += flow
-                total += flow
-        out[i] = total
-    _add_deep_flows(source, table, level, result, mass, moves, out)
+    states = len(table)
+    source, out = source[:states], out[:states]
+    if best:
+        assured = splat(-np.inf)
+        for i in lanes(states):
+            assured = larger(inside(i, source[i] + ready[states, i], assured), assured)
+        least = highest(assured)  # that every state gets
+        for i in lanes(states):
+            weights[i] = where(source[i] + ready[states + 1, i] >= least, source[i], -np.inf)
+        _product(weights, ready, best, out)
+        return
+    top = peak(source)
+    for i in lanes(states):
+        weights[i] = exp(source[i] - top)
+    _product(weights, ready, best, out)
+    for j in lanes(states):
+        total, base = inside(j, out[j], 1.0), splat(top + level)
+        if some(total < TRUSTED):
+            own, again = _best_into(source, table, j), splat(0.0)
+            for i in range(states if some(where(total < TRUSTED, own, FLOOR) > FLOOR) else 0):
+                again += exp(source[i] + table[i, j] - own)
+            base, total = where(total < TRUSTED, own, base), where(total < TRUSTED, again, total)
+        out[j] = base + log(total)
 
 
-@kernel
-def transit_back_later(
+@inline
+def split(
     source: np.ndarray,
     table: np.ndarray,
-    reverse: np.ndarray,
     level: float,
     result: np.ndarray,
     mass: np.ndarray,
@@ -192,109 +155,115 @@ def transit_back_later(
     weights: np.ndarray,
     shares: np.ndarray,
 ) -> None:
-    """``transit_back`` on the transposed ``linear``, which leaves most flows to ``add_flows``."""
-    level = _split(source, level, result, mass, weights, shares)
-    _transit_sum(shares, reverse, out)
-    for i in range(len(source)):
-        out[i] *= weights[i]
-    _add_deep_flows(source, table, level, result, mass, moves, out)
+    """Begin to share the posterior ``mass`` of ``transit``'s ``result`` among its sources.
+
+    An edge's flow is then ``weights[i] * ready[i, j] * shares[j]``, except into the states that lie
+    too deep for that. Those flows are added to ``moves`` here, and ``out`` gets their sums.
+    """
+    states, top = len(source), peak(source)
+    for i in lanes(states):
+        weights[i], out[i] = exp(source[i] - top), 0.0
+    for j in lanes(states):
+        depth = top + level - result[j]
+        shares[j] = mass[j] * where(depth < DEPTH, exp(depth), 0.0)
+        deep = where(depth < DEPTH, 0.0, mass[j])
+        for i in range(states if some(deep > 0.0) else 0):
+            flow = deep * share(source[i] + table[i, j] - result[j])
+            moves[i, j] += flow
+            out[i] += summed(flow)
 
 
-@kernel
+@inline
+def send_back(
+    weights: np.ndarray, shares: np.ndarray, ready: np.ndarray, moves: np.ndarray, out: np.ndarray
+) -> None:
+    """Finish ``split``: add each edge's flow to ``moves``, and to its source in ``out``."""
+    for i in range(len(out)):
+        weight, total = weights[i], splat(0.0)
+        for j in lanes(len(out) if weight > 0 else 0):
+            flow = weight * (ready[i, j] * shares[j])
+            moves[i, j] += flow
+            total += flow
+        out[i] += summed(total)
+
+
+@inline
+def send_back_uncounted(
+    weights: np.ndarray, shares: np.ndarray, reverse: np.ndarray, out: np.ndarray, spare: np.ndarray
+) -> None:
+    """``send_back`` on the transposed table, which leaves ``moves`` to ``add_flows``."""
+    _product(shares, reverse, False, spare)
+    for i in lanes(len(out)):
+        out[i] += weights[i] * spare[i]
+
+
+@inline
 def add_flows(
     weights: np.ndarray,
     shares: np.ndarray,
-    linear: np.ndarray,
+    factors: np.ndarray,
     moves: np.ndarray,
+    column: np.ndarray,
     spare: np.ndarray,
 ) -> None:
-    """Those of many frames at once, so that ``moves`` is gone through only once."""
-    for i in range(len(moves)):
-        _transit_sum(weights[:, i], shares, spare)
-        for j in range(len(moves)):
-            moves[i, j] += linear[i, j] * spare[j]
+    """Those of ``len(column)`` frames at once, so that ``moves`` is gone through only once."""
+    for i in range(len(spare)):
+        for frame in range(len(column)):
+            column[frame] = weights[frame, i]
+        _product(column, shares, False, spare)
+        for j in lanes(len(spare)):
+            moves[i, j] += factors[i, j] * spare[j]
 
 
-@kernel
+@inline
 def transit_slope(
     source: np.ndarray,
     d_source: np.ndarray,
     table: np.ndarray,
     d_table: np.ndarray,
-    linear: np.ndarray,
+    ready: np.ndarray,
     out: np.ndarray,
     spare: np.ndarray,
 ) -> None:
-    """The derivative of ``transit``: for each state, the mean over the edges that lead into it."""
+    """The derivative of ``transit``: for each state, the mean over the edges that lead into it.
+
+    ``spare`` is [2, K].
+    """
     states, top = len(source), peak(source)
     weights, sums = spare[0], spare[1]
-    for k in range(states):
+    for k in lanes(states):
         weights[k] = exp(source[k] - top)
-    for k in range(states):
         out[k] = sums[k] = 0.0
-    for block in range(states // 4):
-        i = 4 * block
-        a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
-        e, f, g, h = d_source[i], d_source[i + 1], d_source[i + 2], d_source[i + 3]
-        for j in range(states if a + b + c + d > 0 else 0):
-            p, q = a * linear[i, j], b * linear[i + 1, j]
-            r, s = c * linear[i + 2, j], d * linear[i + 3, j]
-            first = p * (e + d_table[i, j]) + q * (f + d_table[i + 1, j])
-            second = r * (g + d_table[i + 2, j]) + s * (h + d_table[i + 3, j])
-            sums[j] += (p + q) + (r + s)
-            out[j] += first + second
-    for i in range(states // 4 * 4, states):
-        a, e = weights[i], d_source[i]
-        for j in range(states):
-            sums[j] += a * linear[i, j]
-            out[j] += a * linear[i, j] * (e + d_table[i, j])
-    for j in range(states if top > FLOOR else 0):
-        if sums[j] < _TRUSTED:
-            highest, total, mean = FLOOR, 0.0, 0.0
-            for i in range(states):
-                highest = larger(source[i] + table[i, j], highest)
-            for i in range(states if highest > FLOOR else 0):
-                weight = share(source[i] + table[i, j] - highest)
-                total += weight
-                mean += weight * (d_source[i] + d_table[i, j])
-            sums[j], out[j] = total, mean
-    for j in range(states):
-        out[j] = out[j] / sums[j] if sums[j] > 0 else 0.0
+    for p in range(0, states, 2):
+        q = min(p + 1, states - 1)
+        a, b, d_a, d_b = weights[p], weights[q] if q > p else 0.0, d_source[p], d_source[q]
+        for j in lanes(states if a + b > 0 else 0):
+            one, other = a * ready[p, j], b * ready[q, j]
+            sums[j] += one + other
+            out[j] += one * (d_a + d_table[p, j]) + other * (d_b + d_table[q, j])
+    for j in lanes(states):
+        total, mean = inside(j, sums[j], 1.0), out[j]
+        if some(total < TRUSTED):
+            own = _best_into(source, table, j)
+            again = d_again = splat(0.0)
+            for i in range(states if some(where(total < TRUSTED, own, FLOOR) > FLOOR) else 0):
+                weight = exp(source[i] + table[i, j] - own)
+                again += weight
+                d_again += weight * (d_source[i] + d_table[i, j])
+            mean = where(total < TRUSTED, d_again, mean)
+            total = where(total < TRUSTED, again, total)
+        out[j] = where(total > 0.0, mean / total, 0.0)
+
+
+WEIGHTS, D_WEIGHTS, SHARES, D_SHARES = range(4)
 
 
 @inline
-def _split_slopes(
-    source: np.ndarray,
-    level: float,
-    result: np.ndarray,
-    d_result: np.ndarray,
-    mass: np.ndarray,
-    d_mass: np.ndarray,
-    weights: np.ndarray,
-    shares: np.ndarray,
-    d_shares: np.ndarray,
-) -> float:
-    """``_split``, with the derivative of the shares."""
-    top = peak(source)
-    for j in range(len(source)):
-        depth = top + level - result[j]
-        shares[j] = exp(depth) if depth < _DEPTH else 0.0
-    for j in range(len(source)):
-        d_shares[j] = shares[j] * (d_mass[j] - mass[j] * d_result[j])
-    for j in range(len(source)):
-        shares[j] *= mass[j]
-    for i in range(len(source)):
-        weights[i] = exp(source[i] - top)
-    return top + level
-
-
-@kernel
-def transit_curvature(
+def split_slopes(
     source: np.ndarray,
     d_source: np.ndarray,
     table: np.ndarray,
     d_table: np.ndarray,
-    linear: np.ndarray,
     level: float,
     result: np.ndarray,
     d_result: np.ndarray,
@@ -303,81 +272,80 @@ def transit_curvature(
     d_moves: np.ndarray,
     out: np.ndarray,
     d_out: np.ndarray,
-    spare: np.ndarray,
-    reverse: np.ndarray,
+    parts: np.ndarray,
 ) -> None:
-    """``transit_back`` with its derivative, which alone is counted in ``d_moves``.
+    """``split`` with its derivative, which alone is counted in ``d_moves``.
 
-    ``spare`` is [4, K]. ``reverse`` is empty, or what ``reversed_tables`` gave: then most flows are
-    left to ``add_flow_slopes``, which needs ``spare`` as it is on return.
+    The [4, K] ``parts`` get the weights, their derivative, the shares and theirs.
     """
-    states = len(source)
-    shares, d_shares, weights, d_weights = spare[0], spare[1], spare[2], spare[3]
-    level = _split_slopes(source, level, result, d_result, mass, d_mass, weights, shares, d_shares)
-    if len(reverse):
-        _transit_sum(shares, reverse[0], out)
-        _transit_sum(d_shares, reverse[0], d_out)
-        if len(reverse) > 1:
-            _transit_sum(shares, reverse[1], d_weights)
-            for i in range(states):
-                d_out[i] += d_weights[i]
-        for i in range(states):
-            d_out[i] = weights[i] * (d_out[i] + d_source[i] * out[i])
-        for i in range(states):
-            out[i] *= weights[i]
-            d_weights[i] = weights[i] * d_source[i]
-    for i in range(0 if len(reverse) else states):
-        weight, rise, total, d_total = weights[i], d_source[i], 0.0, 0.0
-        for j in range(states if weight > 0 else 0):
-            edge = weight * linear[i, j]
-            d_flow = edge * (shares[j] * (rise + d_table[i, j]) + d_shares[j])
+    states, top = len(source), peak(source)
+    for i in lanes(states):
+        parts[WEIGHTS, i] = weight = exp(source[i] - top)
+        parts[D_WEIGHTS, i] = weight * d_source[i]
+        out[i] = d_out[i] = 0.0
+    for j in lanes(states):
+        depth, tilt = top + level - result[j], d_mass[j] - mass[j] * d_result[j]
+        factor = where(depth < DEPTH, exp(depth), 0.0)
+        parts[SHARES, j], parts[D_SHARES, j] = factor * mass[j], factor * tilt
+        deep, d_deep = where(depth < DEPTH, 0.0, mass[j]), where(depth < DEPTH, 0.0, tilt)
+        for i in range(states if some(deep > 0.0) or some(d_deep != 0.0) else 0):
+            part = share(source[i] + table[i, j] - result[j])
+            d_flow = part * (d_deep + deep * (d_source[i] + d_table[i, j]))
             d_moves[i, j] += d_flow
-            total += edge * shares[j]
-            d_total += d_flow
-        out[i], d_out[i] = total, d_total
-    for j in range(states):
-        if level - result[j] >= _DEPTH and (mass[j] > 0 or d_mass[j] != 0):
-            for i in range(states):
-                part = share(source[i] + table[i, j] - result[j])
-                d_flow = part * (d_mass[j] + mass[j] * (d_source[i] + d_table[i, j] - d_result[j]))
-                d_moves[i, j] += d_flow
-                out[i] += part * mass[j]
-                d_out[i] += d_flow
+            out[i] += summed(part * deep)
+            d_out[i] += summed(d_flow)
 
 
-@kernel
-def reversed_tables(linear: np.ndarray, d_table: np.ndarray) -> np.ndarray:
-    """``linear`` transposed, and then its derivative, unless that is 0."""
-    reverse, tilted = np.empty((2, len(linear), len(linear))), False
-    for i in range(len(linear)):
-        for j in range(len(linear)):
-            reverse[0, j, i], reverse[1, j, i] = linear[i, j], linear[i, j] * d_table[i, j]
-            tilted |= d_table[i, j] != 0
-    return reverse[: 2 if tilted else 1]
-
-
-@kernel
-def add_flow_slopes(
-    held: np.ndarray, linear: np.ndarray, d_table: np.ndarray, tilted: bool, d_moves: np.ndarray
+@inline
+def send_back_slopes(
+    parts: np.ndarray,
+    ready: np.ndarray,
+    d_table: np.ndarray,
+    d_moves: np.ndarray,
+    out: np.ndarray,
+    d_out: np.ndarray,
 ) -> None:
-    """``add_flows`` for ``transit_curvature``, from its [frames, 4, K] ``spare``."""
-    frames, _, states = held.shape
-    shares = np.empty((2, frames, states))
-    for frame in range(frames):
-        for j in range(states):
-            shares[0, frame, j], shares[1, frame, j] = held[frame, 0, j], held[frame, 1, j]
-    both, factors, total = (
-        shares.reshape(2 * frames, states),
-        np.empty(2 * frames),
-        np.empty(states),
-    )
+    """``send_back`` after ``split_slopes``."""
+    for i in range(len(out)):
+        weight, d_weight = parts[WEIGHTS, i], parts[D_WEIGHTS, i]
+        total = d_total = splat(0.0)
+        for j in lanes(len(out) if weight > 0 else 0):
+            edge, shares = ready[i, j], parts[SHARES, j]
+            rise = shares * (d_weight + weight * d_table[i, j]) + weight * parts[D_SHARES, j]
+            d_moves[i, j] += edge * rise
+            total += edge * shares
+            d_total += edge * rise
+        out[i] += weight * summed(total)
+        d_out[i] += summed(d_total)
+
+
+@allocating
+def tilted_tables(ready: np.ndarray, d_table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The derivative of ``ready``, and its transpose. They have no rows if it is 0."""
+    states, tilted = len(d_table), False
+    d_ready, d_reverse = room(states, states), room(states, states)
     for i in range(states):
-        for frame in range(frames):
-            factors[frame], factors[frames + frame] = held[frame, 3, i], held[frame, 2, i]
-        _transit_sum(factors, both, total)
-        for j in range(states):
-            d_moves[i, j] += linear[i, j] * total[j]
-        if tilted:
-            _transit_sum(factors[frames:], both, total)
-            for j in range(states):
-                d_moves[i, j] += linear[i, j] * d_table[i, j] * total[j]
+        for j in lanes(states):
+            d_ready[i, j] = ready[i, j] * d_table[i, j]
+            tilted |= some(d_table[i, j] != 0.0)
+    transpose(d_ready, d_reverse)
+    return d_ready[: states * tilted], d_reverse[: states * tilted]
+
+
+@inline
+def send_back_slopes_uncounted(
+    parts: np.ndarray,
+    reverse: np.ndarray,
+    d_reverse: np.ndarray,
+    out: np.ndarray,
+    d_out: np.ndarray,
+    spare: np.ndarray,
+) -> None:
+    """``send_back_uncounted`` after ``split_slopes``."""
+    _product(parts[SHARES], reverse, False, spare)
+    for i in lanes(len(out)):
+        out[i] += parts[WEIGHTS, i] * spare[i]
+        d_out[i] += parts[D_WEIGHTS, i] * spare[i]
+    send_back_uncounted(parts[WEIGHTS], parts[D_SHARES], reverse, d_out, spare)
+    if len(d_reverse):
+        send_back_uncounted(parts[WEIGHTS], parts[SHARES], d_reverse, d_out, spare)

@@ -5,30 +5,41 @@ from typing import Any
 import numpy as np
 
 from sbs_torch.ops._lattices import HMMLattice
-from sbs_torch.ops.backends.cpu._compile import inline, kernel
+from sbs_torch.ops.backends.cpu._compile import allocating, inline, kernel
 from sbs_torch.ops.backends.cpu._driver import Passes, array, table, transitions
+from sbs_torch.ops.backends.cpu._lanes import AHEAD, after, lanes, prefetch
 from sbs_torch.ops.backends.cpu._math import (
     choose,
     combine,
     combine_rows,
+    fill,
+    room,
     rows_slope,
     share,
     softmax,
     softmax_slope,
     split_rows,
+    zeros,
 )
 from sbs_torch.ops.backends.cpu._transit import (
-    add_flow_slopes,
+    BOUNDS,
+    D_SHARES,
+    D_WEIGHTS,
+    SHARES,
+    WEIGHTS,
     add_flows,
-    exponentiate,
     flush,
-    reversed_tables,
+    prepare,
+    send_back,
+    send_back_slopes,
+    send_back_slopes_uncounted,
+    send_back_uncounted,
+    split,
+    split_slopes,
+    tilted_tables,
     transit,
-    transit_back,
-    transit_back_later,
-    transit_curvature,
     transit_slope,
-    widen,
+    transpose,
 )
 
 _DEFERRED = 32  # frames whose transition counts are summed at once
@@ -46,80 +57,68 @@ def _inputs(lattice: HMMLattice, item: int, length: int) -> tuple[Any, ...]:
 
 @inline
 def _filter(messages: np.ndarray, emission: np.ndarray, frame: int, out: np.ndarray) -> None:
-    for k in range(len(out)):
+    for k in lanes(len(out)):
         out[k] = messages[frame, k] + emission[frame, k]
+        prefetch(messages, (frame - AHEAD, k))
+        prefetch(emission, (frame - AHEAD, k))
 
 
-@kernel
+@inline
 def _band_edges(source: np.ndarray, band: np.ndarray, lowest: int, edges: np.ndarray) -> None:
-    """Fill the entries of ``edges`` whose source exists; the others keep their ``-inf``."""
-    states = len(source)
+    """Fill the entries of ``edges`` whose source exists; the others keep what they hold."""
     for row in range(len(band)):
         step = lowest + row
-        first, last = max(step, 0), min(states + step, states)
-        if first < last:
-            into, scores, start = edges[row, first:], band[row, first:], source[first - step :]
-            for k in range(last - first):
-                into[k] = start[k] + scores[k]
+        into, start = max(step, 0), max(-step, 0)
+        for k in lanes(len(source) - abs(step)):
+            edges[row, after(k, into)] = source[after(k, start)] + band[row, after(k, into)]
 
 
-@kernel
-def _band_back(
-    edges: np.ndarray,
-    lowest: int,
-    result: np.ndarray,
-    mass: np.ndarray,
-    moves: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    states = len(out)
-    out[:] = 0.0
-    for row in range(len(edges)):
-        step = lowest + row
-        first, last = max(step, 0), min(states + step, states)
-        if first < last:
-            scores, total, whole = edges[row, first:], result[first:], mass[first:]
-            counted, into = moves[row, first:], out[first - step :]
-            for k in range(last - first):
-                flow = whole[k] * share(scores[k] - total[k])
-                counted[k] += flow
-                into[k] += flow
-
-
-@kernel
+@inline
 def _band_sources(flows: np.ndarray, lowest: int, out: np.ndarray) -> None:
     """Sum the flows of a band's edges by the state that they leave."""
-    states = len(out)
-    out[:] = 0.0
+    for k in lanes(len(out)):
+        out[k] = 0.0
     for row in range(len(flows)):
         step = lowest + row
-        first, last = max(step, 0), min(states + step, states)
-        if first < last:
-            flow, into = flows[row, first:], out[first - step :]
-            for k in range(last - first):
-                into[k] += flow[k]
+        into, start = max(step, 0), max(-step, 0)
+        for k in lanes(len(out) - abs(step)):
+            out[after(k, start)] += flows[row, after(k, into)]
+
+
+@allocating
+def _workspace(tables: np.ndarray, banded: bool) -> np.ndarray:
+    """For a band's edges, which begin as forbidden, or for a prepared table."""
+    _, rows, states = tables.shape
+    work = room(rows if banded else rows + BOUNDS, states)
+    if banded:
+        fill(work, -np.inf)
+    return work
 
 
 @kernel
 def _forward(inputs: Any, best: bool, messages: np.ndarray) -> float:
     emission, tables, initial, banded, lowest = inputs
     frames, states = emission.shape
-    filtered, spare = np.empty(states), np.empty(states)
-    scores, work = np.empty(tables.shape[1:]), np.full(tables.shape[1:], -np.inf)
-    level = 0.0
-    for k in range(states):
-        messages[0, k] = initial[k]
-    for frame in range(frames - 1):
-        _filter(messages, emission, frame, filtered)
+    filtered, spare, arriving = zeros(states), zeros(states), zeros(states)
+    work, level = _workspace(tables, banded), 0.0
+    for k in lanes(states):
+        arriving[k] = initial[k]
+    for frame in range(frames):
+        for k in lanes(states):
+            messages[frame, k] = arriving[k]
+            filtered[k] = arriving[k] + emission[frame, k]
+            prefetch(emission, (frame + AHEAD, k))
+        if frame == frames - 1:
+            break
+        table = tables[min(frame, len(tables) - 1)]
         if banded:
-            _band_edges(filtered, tables[min(frame, len(tables) - 1)], lowest, work)
-            combine_rows(work, best, messages[frame + 1], spare)
+            _band_edges(filtered, table, lowest, work)
+            for k in lanes(states):
+                arriving[k] = combine_rows(work, k, best)
         else:
             if frame < len(tables):
-                widen(tables[frame], scores)
-                level = 0.0 if best else exponentiate(scores, work)
-            transit(filtered, scores, work, level, best, messages[frame + 1], spare)
-    _filter(messages, emission, frames - 1, filtered)
+                level = prepare(table, best, work)
+            transit(filtered, table, work, level, best, arriving, spare)
     return combine(filtered, best)
 
 
@@ -127,53 +126,61 @@ def _forward(inputs: Any, best: bool, messages: np.ndarray) -> float:
 def _backward(inputs: Any, messages: np.ndarray, counts: Any) -> None:
     emission, tables, _, banded, lowest = inputs
     occupancy, move_counts, initial_counts = counts
-    frames, states = emission.shape
-    filtered, spare = np.empty(states), np.empty(states)
-    mass, earlier = np.empty(states), np.empty(states)
-    scores, work = np.empty(tables.shape[1:]), np.full(tables.shape[1:], -np.inf)
-    moves = np.zeros(tables.shape[1:])
-    level, reverse, held = 0.0, work, np.zeros((2, _DEFERRED, states))
-    if len(tables) == 1 and not banded:
-        widen(tables[0], scores)
-        level = exponentiate(scores, work)
-        reverse = np.ascontiguousarray(work.T)
-    _filter(messages, emission, frames - 1, filtered)
-    softmax(filtered, mass)
-    for frame in range(frames - 2, -1, -1):
+    (frames, states), rows = emission.shape, tables.shape[1]
+    filtered, spare, column = zeros(states), zeros(states), zeros(_DEFERRED)
+    mass, earlier = zeros(states), zeros(states)
+    work, moves, level = _workspace(tables, banded), room(rows, states), 0.0
+    deferring = len(tables) == 1 and not banded
+    turned = room(rows if banded or deferring else 0, states)  # a band's flows, or the transpose
+    weights, shares = room(_DEFERRED, states), room(_DEFERRED, states)
+    for frame in range(frames - 1, -1, -1):
         _filter(messages, emission, frame, filtered)
-        result = messages[frame + 1]
-        if banded:
-            _band_edges(filtered, tables[min(frame, len(tables) - 1)], lowest, work)
-            _band_back(work, lowest, result, mass, moves, earlier)
-        elif len(tables) == 1:
-            weights, shares = held[0, frame % _DEFERRED], held[1, frame % _DEFERRED]
-            transit_back_later(
-                filtered, scores, reverse, level, result, mass, moves, earlier, weights, shares
-            )
-            if frame % _DEFERRED == 0:
-                add_flows(held[0], held[1], work, moves, spare)
+        table = tables[min(frame, len(tables) - 1)]
+        if frame == frames - 1:
+            softmax(filtered, earlier)
+        elif banded:
+            _band_edges(filtered, table, lowest, work)
+            for row in range(rows):
+                for k in lanes(states):
+                    turned[row, k] = flow = mass[k] * share(work[row, k] - messages[frame + 1, k])
+                    moves[row, k] += flow
+            _band_sources(turned, lowest, earlier)
         else:
-            widen(tables[frame], scores)
-            level = exponentiate(scores, work)
-            transit_back(filtered, scores, work, level, result, mass, moves, earlier, spare)
-        for k in range(states):
-            occupancy[frame + 1, k] = mass[k]
-            mass[k] = earlier[k]
+            if not deferring or frame == frames - 2:
+                level = prepare(table, False, work)
+                transpose(work, turned)
+            slot = frame % _DEFERRED if deferring else 0
+            weight, part = weights[slot], shares[slot][:states]
+            split(filtered, table, level, messages[frame + 1], mass, moves, earlier, weight, part)
+            if deferring:
+                send_back_uncounted(weight, part, turned, earlier, spare)
+                if slot == 0:
+                    add_flows(weights, shares, work, moves, column, spare)
+            else:
+                send_back(weight, part, work, moves, earlier)
+        for k in lanes(states):
+            occupancy[frame, k] = mass[k] = earlier[k]
+            prefetch(occupancy, (frame - AHEAD, k))
         if frame < len(tables):
             flush(moves, move_counts[frame])
-    for k in range(states):
-        occupancy[0, k] = initial_counts[k] = mass[k]
+    for k in lanes(states):
+        initial_counts[k] = mass[k]
 
 
 @kernel
 def _trace(inputs: Any, messages: np.ndarray, uniform: np.ndarray, path: np.ndarray) -> None:
     emission, tables, _, banded, lowest = inputs
     frames, states = emission.shape
-    options = np.empty(states)
-    state = 0
+    options = zeros(states)
+    into = room(states if len(tables) == 1 and not banded and frames > states else 0, states)
+    transpose(tables[0], into)
+    state = np.int64(0)
     for frame in range(frames - 1, -1, -1):
         _filter(messages, emission, frame, options)
-        if frame < frames - 1:
+        if frame < frames - 1 and len(into):
+            for j in lanes(states):
+                options[j] += into[state, j]
+        elif frame < frames - 1:
             step = min(frame, len(tables) - 1)
             for k in range(states):
                 row = state - lowest - k if banded else k
@@ -186,10 +193,9 @@ def _slope(inputs: Any, direction: Any, messages: np.ndarray, d_messages: np.nda
     emission, tables, _, banded, lowest = inputs
     d_emission, d_tables, d_initial, _, _ = direction
     frames, states = emission.shape
-    filtered, d_filtered, spare = np.empty(states), np.empty(states), np.empty((2, states))
-    scores, work = np.empty(tables.shape[1:]), np.full(tables.shape[1:], -np.inf)
-    d_work = np.zeros(tables.shape[1:])
-    for k in range(states):
+    filtered, d_filtered, spare = zeros(states), zeros(states), room(2, states)
+    work, d_work = _workspace(tables, banded), room(tables.shape[1] if banded else 0, states)
+    for k in lanes(states):
         d_messages[0, k] = d_initial[k]
     for frame in range(frames):
         _filter(messages, emission, frame, filtered)
@@ -200,12 +206,11 @@ def _slope(inputs: Any, direction: Any, messages: np.ndarray, d_messages: np.nda
         if banded:
             _band_edges(filtered, tables[step], lowest, work)
             _band_edges(d_filtered, d_tables[step], lowest, d_work)
-            rows_slope(work, d_work, messages[frame + 1], out, spare[0])
+            rows_slope(work, d_work, messages[frame + 1], out)
         else:
             if frame < len(tables):
-                widen(tables[step], scores)
-                exponentiate(scores, work)
-            transit_slope(filtered, d_filtered, scores, d_tables[step], work, out, spare)
+                prepare(tables[step], False, work)
+            transit_slope(filtered, d_filtered, tables[step], d_tables[step], work, out, spare)
     return softmax_slope(filtered, d_filtered, spare[0], spare[1])
 
 
@@ -221,14 +226,17 @@ def _curvature(
     emission, tables, _, banded, lowest = inputs
     d_emission, d_tables, _, _, _ = direction
     occupancy, move_counts, initial_counts = counts
-    frames, states = emission.shape
-    filtered, d_filtered = np.empty(states), np.empty(states)
-    held, reverse = np.zeros((_DEFERRED, 4, states)), np.empty((0, 0, 0))
-    mass, d_mass = np.empty(states), np.empty(states)
-    earlier, d_earlier = np.empty(states), np.empty(states)
-    scores, work = np.empty(tables.shape[1:]), np.empty(tables.shape[1:])
-    d_work, moves = np.zeros(tables.shape[1:]), np.zeros(tables.shape[1:])
-    level = 0.0
+    (frames, states), rows = emission.shape, tables.shape[1]
+    filtered, d_filtered = zeros(states), zeros(states)
+    mass, d_mass = zeros(states), zeros(states)
+    earlier, d_earlier = zeros(states), zeros(states)
+    parts, spare, column = room(4, states), zeros(states), zeros(2 * _DEFERRED)
+    work, d_work = _workspace(tables, banded), room(rows if banded else 0, states)
+    deferring = len(tables) == 1 and not banded
+    reverse, d_reverse = room(rows if deferring else 0, states), room(0, states)
+    # A flow's derivative has two terms. Each frame has a row for each, the first ones first.
+    weights, shares = room(2 * _DEFERRED, states), room(2 * _DEFERRED, states)
+    moves, level = room(rows, states), 0.0
     for frame in range(frames - 1, -1, -1):
         _filter(messages, emission, frame, filtered)
         _filter(d_messages, d_emission, frame, d_filtered)
@@ -236,36 +244,46 @@ def _curvature(
         if frame == frames - 1:
             softmax_slope(filtered, d_filtered, earlier, d_earlier)
         elif banded:
-            work[:] = -np.inf
             _band_edges(filtered, tables[step], lowest, work)
             _band_edges(d_filtered, d_tables[step], lowest, d_work)
             split_rows(work, d_work, messages[frame + 1], d_messages[frame + 1], mass, d_mass)
             _band_sources(work, lowest, earlier)
             _band_sources(d_work, lowest, d_earlier)
-            for row in range(len(moves)):
-                for k in range(states):
+            for row in range(rows):
+                for k in lanes(states):
                     moves[row, k] += d_work[row, k]
+                    work[row, k] = -np.inf
         else:
-            if len(tables) > 1 or frame == frames - 2:
-                widen(tables[step], scores)
-                level = exponentiate(scores, work)
-                if len(tables) == 1:
-                    reverse = reversed_tables(work, d_tables[0])
-            transit_curvature(
-                filtered, d_filtered, scores, d_tables[step], work, level,
+            if not deferring or frame == frames - 2:
+                level = prepare(tables[step], False, work)
+                if deferring:
+                    transpose(work, reverse)
+                    d_work, d_reverse = tilted_tables(work, d_tables[0])
+            split_slopes(
+                filtered, d_filtered, tables[step], d_tables[step], level,
                 messages[frame + 1], d_messages[frame + 1], mass, d_mass,
-                moves, earlier, d_earlier, held[frame % _DEFERRED], reverse,
+                moves, earlier, d_earlier, parts,
             )  # fmt: skip
-            if len(reverse) and frame % _DEFERRED == 0:
-                add_flow_slopes(held, work, d_tables[0], len(reverse) > 1, moves)
-        for k in range(states):
+            if deferring:
+                send_back_slopes_uncounted(parts, reverse, d_reverse, earlier, d_earlier, spare)
+                first, second = frame % _DEFERRED, frame % _DEFERRED + _DEFERRED
+                for k in lanes(states):
+                    weights[first, k], shares[first, k] = parts[D_WEIGHTS, k], parts[SHARES, k]
+                    weights[second, k], shares[second, k] = parts[WEIGHTS, k], parts[D_SHARES, k]
+                if first == 0:
+                    add_flows(weights, shares, work, moves, column, spare)
+                if first == 0 and len(d_work):
+                    add_flows(weights[_DEFERRED:], shares, d_work, moves, column[_DEFERRED:], spare)
+            else:
+                send_back_slopes(parts, work, d_tables[step], moves, earlier, d_earlier)
+        for k in lanes(states):
             mass[k] = earlier[k]
             occupancy[frame, k] = d_mass[k] = d_earlier[k]
-        for k in range(states if len(pull) else 0):
-            d_mass[k] += pull[frame, k]
+            if len(pull):
+                d_mass[k] += pull[frame, k]
         if frame < len(tables):
             flush(moves, move_counts[frame])
-    for k in range(states):
+    for k in lanes(states):
         initial_counts[k] = d_mass[k]
 
 

@@ -1,35 +1,60 @@
-"""The semi-Markov model's passes, for one item, with the reference's messages and no levels."""
+"""The semi-Markov model's passes, for one item, with the reference's messages and no levels.
+
+Each frame has D + 1 options for each state. Their weights differ by ratios that stay the same from
+frame to frame, so forward and backward get them by multiplying. Where a product leaves the trusted
+range, and with scores for whole segments, they go back to the scores and pay an ``exp`` for each.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from sbs_torch.ops._lattices import SemiMarkovLattice
-from sbs_torch.ops.backends.cpu._compile import inline, kernel
+from sbs_torch.ops.backends.cpu._compile import allocating, inline, kernel
 from sbs_torch.ops.backends.cpu._driver import Passes, array, table, transitions
+from sbs_torch.ops.backends.cpu._lanes import (
+    AHEAD,
+    inside,
+    lanes,
+    larger,
+    prefetch,
+    smaller,
+    some,
+    splat,
+    where,
+    whole,
+)
 from sbs_torch.ops.backends.cpu._math import (
+    TRUSTED,
     choose,
-    collapse_rows,
     combine,
     combine_pair,
+    combine_rows,
+    exp,
+    log,
     pair_slope,
+    room,
     rows_slope,
-    share,
     softmax,
     softmax_slope,
     split_rows,
+    zeros,
 )
 from sbs_torch.ops.backends.cpu._transit import (
-    exponentiate,
+    BOUNDS,
     flush,
+    prepare,
+    send_back,
+    send_back_slopes,
+    split,
+    split_slopes,
     transit,
-    transit_back,
-    transit_curvature,
     transit_slope,
-    widen,
 )
 
 ENTER, LONG, LEAVE, SHIFTED = range(4)
+
+_STEEPEST = 690.0  # of the logarithms of ratios; more is untrusted anyway, and would overflow
 
 
 def _inputs(lattice: SemiMarkovLattice, item: int, length: int) -> tuple[Any, ...]:
@@ -48,171 +73,232 @@ def _inputs(lattice: SemiMarkovLattice, item: int, length: int) -> tuple[Any, ..
     )
 
 
-@kernel
+@inline
 def _options(
-    emission: np.ndarray,
-    duration: np.ndarray,
-    tail: np.ndarray,
-    segment: np.ndarray,
+    inputs: Any,
     messages: np.ndarray,
     frame: int,
+    k: Any,
     never: float,
     options: np.ndarray,
     long: np.ndarray,
-    total: np.ndarray,
 ) -> None:
     """Score the D + 1 ways to end at ``frame``; ``long`` gets the last two with no duration.
 
     Those that would start before the first frame get ``never``.
     """
+    emission, _, _, duration, tail, _, _, segment = inputs
+    longest, total = len(duration), splat(0.0)
+    opened = held = splat(never)
+    for age in range(longest):
+        opened = splat(never)
+        if age <= frame:
+            total += emission[frame - age, k]
+            opened = messages[ENTER, frame - age, k] + total
+            if segment.size:
+                opened += segment[frame - age, age, k]
+        options[age, k] = opened + duration[age, k]
+    if frame >= longest:
+        held = messages[LONG, frame - 1, k] + tail[k] + emission[frame, k]
+    options[longest, k] = held + duration[longest - 1, k]
+    long[0, k], long[1, k] = opened, held
+
+
+@allocating
+def _lasting(duration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``exp(duration - level)`` with each state's level as a last row, and a ring for D ratios."""
     longest, states = duration.shape
-    reach = min(longest, frame + 1)
-    for k in range(states):
-        total[k] = 0.0
-    for age in range(reach):
-        for k in range(states):
-            total[k] += emission[frame - age, k]
-            options[age, k] = messages[ENTER, frame - age, k] + total[k] + duration[age, k]
-    for age in range(reach if segment.size else 0):
-        for k in range(states):
-            options[age, k] += segment[frame - age, age, k]
-    if reach < longest or frame == 0:
-        options[reach:] = never
-        long[:] = never
-    if reach == longest:
-        for k in range(states):
-            long[0, k] = messages[ENTER, frame + 1 - longest, k] + total[k]
-        for k in range(states if segment.size else 0):
-            long[0, k] += segment[frame + 1 - longest, longest - 1, k]
-        for k in range(states if frame else 0):
-            long[1, k] = messages[LONG, frame - 1, k] + tail[k] + emission[frame, k]
-            options[longest, k] = long[1, k] + duration[longest - 1, k]
+    lasting, slots = room(longest + 1, states), 1
+    for k in lanes(states):
+        lasting[longest, k] = level = combine_rows(duration, k, True)
+        for age in range(longest):
+            lasting[age, k] = exp(duration[age, k] - level)
+    while slots < longest:
+        slots *= 2
+    return lasting, room(slots, states)
 
 
 @inline
-def _before(
-    messages: np.ndarray, plane: int, scores: np.ndarray, frame: int, out: np.ndarray
+def _note_ratio(
+    emission: np.ndarray, messages: np.ndarray, frame: int, k: Any, ratios: np.ndarray
 ) -> None:
-    """A message as it was before a frame's start or end scores were added."""
-    for k in range(len(out)):
-        out[k] = messages[plane, frame, k] - scores[frame, k]
+    """The weight of a segment that starts just before ``frame``, over one that starts on it."""
+    if frame > 0:
+        gap = messages[ENTER, frame - 1, k] - messages[ENTER, frame, k] + emission[frame - 1, k]
+        ratios[frame & (len(ratios) - 1), whole(k)] = exp(smaller(_STEEPEST, gap))
+
+
+@inline
+def _weights(
+    inputs: Any,
+    messages: np.ndarray,
+    frame: int,
+    k: Any,
+    lasting: np.ndarray,
+    ratios: np.ndarray,
+    options: np.ndarray,
+    long: np.ndarray,
+) -> tuple[Any, bool]:
+    """The exponentials of ``_options``, over that of the newest segment, by products alone.
+
+    Returns their sum, and whether they stayed in the range in which nothing is lost.
+    """
+    emission, _, _, duration, tail, _, _, segment = inputs
+    longest, j = len(duration), whole(k)
+    if frame < longest or segment.size:
+        return splat(0.0), False
+    possible = inside(k, emission[frame, k], -np.inf) > -np.inf
+    weight, low, high = where(possible, 1.0, 0.0), splat(1.0), splat(1.0)
+    options[0, j] = total = weight * lasting[0, j]
+    for age in range(1, longest):
+        weight *= ratios[(frame + 1 - age) & (len(ratios) - 1), j]
+        low, high = smaller(weight, low), larger(weight, high)
+        options[age, j] = part = weight * lasting[age, j]
+        total += part
+    gap = messages[LONG, frame - 1, k] - messages[ENTER, frame, k] + tail[k]
+    held = where(possible, exp(smaller(_STEEPEST, gap)), 0.0)
+    options[longest, j] = part = held * lasting[longest - 1, j]
+    long[0, j], long[1, j] = weight, held
+    total += part
+    margin = smaller(smaller(total, 1.0) / larger(held, high), low)
+    return total, not some(where(possible, margin, 1.0) < TRUSTED)
 
 
 @kernel
 def _forward(inputs: Any, best: bool, messages: np.ndarray) -> float:
-    emission, start, end, duration, tail, tables, initial, segment = inputs
+    emission, start, end, duration, _, tables, initial, _ = inputs
     frames, states = emission.shape
-    options, long = np.empty((len(duration) + 1, states)), np.empty((2, states))
-    scores, linear = np.empty((states, states)), np.empty((states, states))
-    level, spare, arriving = 0.0, np.empty(states), initial.copy()
+    options, long = room(len(duration) + 1, states), room(2, states)
+    lasting, ratios = _lasting(duration)
+    ready, level = room(states + BOUNDS, states), 0.0
+    arriving, leaving, spare = zeros(states), zeros(states), zeros(states)
     for frame in range(frames):
-        for k in range(states):
-            messages[SHIFTED, frame, k] = emission[frame, k]
-        for k in range(states):
-            messages[ENTER, frame, k] = arriving[k] + start[frame, k]
-        _options(emission, duration, tail, segment, messages, frame, -np.inf, options, long, spare)
-        leaving = messages[LEAVE, frame]
-        collapse_rows(options, best, leaving, spare)
-        for k in range(states):
-            leaving[k] += end[frame, k]
-        for k in range(states):
-            messages[LONG, frame, k] = combine_pair(long[0, k], long[1, k], best)
-        if frame < len(tables):
-            widen(tables[frame], scores)
-            level = 0.0 if best else exponentiate(scores, linear)
+        for k in lanes(states):
+            entering = (arriving[k] if frame else initial[k]) + start[frame, k]
+            messages[ENTER, frame, k], messages[SHIFTED, frame, k] = entering, emission[frame, k]
+            if not best:
+                _note_ratio(emission, messages, frame, k, ratios)
+        for k in lanes(states):
+            total, trusted = splat(0.0), False
+            if not best:
+                total, trusted = _weights(
+                    inputs, messages, frame, k, lasting, ratios, options, long
+                )
+            if trusted:
+                newest = messages[ENTER, frame, k] + emission[frame, k]
+                ended = newest + (lasting[len(duration), k] + log(total))
+                held = newest + log(long[0, k] + long[1, k])
+            else:
+                _options(inputs, messages, frame, k, -np.inf, options, long)
+                ended = combine_rows(options, k, best)
+                held = combine_pair(long[0, k], long[1, k], best)
+            messages[LEAVE, frame, k] = leaving[k] = ended + end[frame, k]
+            messages[LONG, frame, k] = held
         if frame < frames - 1:
-            transit(leaving, scores, linear, level, best, arriving, spare)
-    return combine(messages[LEAVE, frames - 1], best)
+            table = tables[min(frame, len(tables) - 1)]
+            if frame < len(tables):
+                level = prepare(table, best, ready)
+            transit(leaving, table, ready, level, best, arriving, spare)
+    return combine(leaving, best)
 
 
 @inline
-def _cover(
-    mass: np.ndarray, frame: int, rings: np.ndarray, segments: np.ndarray, total: np.ndarray
-) -> None:
-    """Credit the options at ``frame`` to the frames that they begin on and cover.
+def _foresee(inputs: Any, messages: np.ndarray, frame: int, k: Any) -> None:
+    """Prefetch what a walk back will first need at ``frame``."""
+    emission, start, _, duration, _, _, _, _ = inputs
+    prefetch(emission, (frame - len(duration), k))
+    prefetch(messages, (ENTER, frame - len(duration), k))
+    prefetch(messages, (LONG, frame, k))
+    prefetch(messages, (LEAVE, frame, k))
+    prefetch(start, (frame, k))
 
-    ``rings`` holds both for the last D frames, so that sums stay in float64 until complete.
+
+@inline
+def _cover(mass: np.ndarray, frame: int, k: Any, covering: np.ndarray, segments: np.ndarray) -> Any:
+    """Step back to ``frame``, and take in the ``mass`` of its options.
+
+    ``covering`` [D + 1, K] holds, by their age there, the mass of the segments that are in their
+    first D frames; its last row stays 0. Their sum is returned.
     """
-    _, longest, states = rings.shape
-    for k in range(states):
-        total[k] = 0.0
-    for age in range(min(longest, frame + 1) - 1, -1, -1):
-        slot = (frame - age) % longest
-        for k in range(states):
-            total[k] += mass[age, k]
-            rings[0, slot, k] += mass[age, k]
-        for k in range(states):
-            rings[1, slot, k] += total[k]
-    for age in range(min(longest, frame + 1) if segments.size else 0):
-        for k in range(states):
+    total = splat(0.0)
+    for age in range(len(covering) - 1):
+        covering[age, whole(k)] = own = covering[age + 1, whole(k)] + mass[age, whole(k)]
+        total += own
+        if age <= frame and segments.size:
             segments[frame - age, age, k] = mass[age, k]
+    return total
 
 
 @inline
-def _close(
-    frame: int, rings: np.ndarray, carried: np.ndarray, occupancy: np.ndarray, starts: np.ndarray
-) -> None:
-    """Move a frame's complete counts out of the rings."""
-    slot = frame % rings.shape[1]
-    for k in range(len(carried)):
-        starts[frame, k] = rings[0, slot, k]
-        occupancy[frame, k] = rings[1, slot, k] + carried[k]
-    for k in range(len(carried)):
-        rings[0, slot, k] = rings[1, slot, k] = 0.0
-
-
-@kernel
-def _finish(durations: np.ndarray, tails: np.ndarray, counts: Any) -> None:
-    _, starts, _, duration_counts, tail_counts, _, initial_counts, _ = counts
+def _finish(durations: np.ndarray, tails: np.ndarray, begun: np.ndarray, counts: Any) -> None:
+    _, _, _, duration_counts, tail_counts, _, initial_counts, _ = counts
     longest = len(duration_counts)
-    for k in range(len(tails)):
+    for k in lanes(len(tails)):
         durations[longest - 1, k] += durations[longest, k]
-        tail_counts[k], initial_counts[k] = tails[k], starts[0, k]
+        tail_counts[k], initial_counts[k] = tails[k], begun[k]
         for age in range(longest):
             duration_counts[age, k] = durations[age, k]
 
 
+@inline
+def _exponentiate(scores: np.ndarray, k: Any) -> Any:
+    """Make the rows' scores weights, of which the largest is 1, and return their sum."""
+    top, total = combine_rows(scores, k, True), splat(0.0)
+    for row in range(len(scores)):
+        scores[row, k] = weight = exp(scores[row, k] - top)
+        total += weight
+    return total
+
+
 @kernel
 def _backward(inputs: Any, messages: np.ndarray, counts: Any) -> None:
-    emission, start, end, duration, tail, tables, _, segment = inputs
+    emission, start, _, duration, _, tables, _, _ = inputs
     occupancy, starts, ends, _, _, move_counts, _, segments = counts
     frames, states = emission.shape
     longest = len(duration)
-    mass, long = np.empty((longest + 1, states)), np.empty((2, states))
-    durations, moves = np.zeros((longest + 1, states)), np.zeros((states, states))
-    scores, linear = np.empty((states, states)), np.empty((states, states))
-    result, spare, ending = np.empty(states), np.empty(states), np.empty(states)
-    rings, carried, tails = np.zeros((2, longest, states)), np.zeros(states), np.zeros(states)
-    level = 0.0
+    mass, long = room(longest + 1, states), room(2, states)
+    durations, covering = room(longest + 1, states), room(longest + 1, states)
+    ready, moves, level = room(states + BOUNDS, states), room(states, states), 0.0
+    arriving, begun, ending = zeros(states), zeros(states), zeros(states)
+    weights, shares = zeros(states), zeros(states)
+    carried, tails = zeros(states), zeros(states)
     softmax(messages[LEAVE, frames - 1], ending)
-    for frame in range(frames - 1, -1, -1):
-        _options(emission, duration, tail, segment, messages, frame, -np.inf, mass, long, spare)
-        _before(messages, LEAVE, end, frame, result)
-        for k in range(states):
-            ends[frame, k] = ending[k]
-        for age in range(longest + 1):
-            for k in range(states):
-                mass[age, k] = ending[k] * share(mass[age, k] - result[k])
-                durations[age, k] += mass[age, k]
-        for way in range(2):
-            for k in range(states):
-                part = share(long[way, k] - messages[LONG, frame, k])
-                mass[longest - 1 + way, k] += carried[k] * part
-        for k in range(states):
-            carried[k] = mass[longest, k]
-            tails[k] += carried[k]
-        _cover(mass, frame, rings, segments, spare)
+    lasting, ratios = _lasting(duration)
+    for frame in range(frames + longest - 2, -1, -1):
+        for k in lanes(states):
+            _foresee(inputs, messages, frame - AHEAD, k)
+            _note_ratio(emission, messages, frame + 1 - longest, k, ratios)
+        if frame >= frames:
+            continue
+        for k in lanes(states):
+            ends[frame, k] = ended = ending[k]
+            total, trusted = _weights(inputs, messages, frame, k, lasting, ratios, mass, long)
+            if not trusted:
+                _options(inputs, messages, frame, k, -np.inf, mass, long)
+                total = _exponentiate(mass, k)
+                _exponentiate(long, k)
+            factor = where(total > 0.0, ended / total, 0.0)
+            for age in range(longest + 1):
+                mass[age, whole(k)] = part = factor * mass[age, whole(k)]
+                durations[age, whole(k)] += part
+            total = long[0, k] + long[1, k]
+            factor = where(total > 0.0, carried[k] / total, 0.0)
+            mass[longest - 1, whole(k)] += factor * long[0, k]
+            mass[longest, whole(k)] += factor * long[1, k]
+            carried[k] = held = mass[longest, k]
+            tails[k] += held
+            occupancy[frame, k] = _cover(mass, frame, k, covering, segments) + held
+            starts[frame, k] = begun[k] = covering[0, k]
+            arriving[k] = messages[ENTER, frame, k] - start[frame, k]
         if frame:
+            source, table = messages[LEAVE, frame - 1], tables[min(frame, len(tables)) - 1]
             if len(tables) > 1 or frame == frames - 1:
-                widen(tables[min(frame, len(tables)) - 1], scores)
-                level = exponentiate(scores, linear)
-            _before(messages, ENTER, start, frame, result)
-            source, begun = messages[LEAVE, frame - 1], rings[0, frame % longest]
-            transit_back(source, scores, linear, level, result, begun, moves, ending, spare)
+                level = prepare(table, False, ready)
+            split(source, table, level, arriving, begun, moves, ending, weights, shares)
+            send_back(weights, shares, ready, moves, ending)
             if frame <= len(tables):
                 flush(moves, move_counts[frame - 1])
-        _close(frame, rings, carried, occupancy, starts)
-    _finish(durations, tails, counts)
+    _finish(durations, tails, begun, counts)
 
 
 @kernel
@@ -220,8 +306,8 @@ def _trace(inputs: Any, messages: np.ndarray, uniform: np.ndarray, path: np.ndar
     emission, _, _, duration, tail, tables, _, segment = inputs
     frames, states = emission.shape
     longest = len(duration)
-    leaving, options = np.empty(states), np.empty(longest + 1)
-    state = age = 0
+    leaving, options = zeros(states), zeros(longest + 1)
+    state = age = np.int64(0)
     for frame in range(frames - 1, -1, -1):
         ending = age == 0
         if ending:
@@ -231,21 +317,19 @@ def _trace(inputs: Any, messages: np.ndarray, uniform: np.ndarray, path: np.ndar
                 leaving[k] = messages[LEAVE, frame, k] + move
             state = choose(leaving, uniform[frame, 0])
         if ending or age == longest:
-            options[:] = -np.inf
             total = 0.0
-            for back in range(min(longest, frame + 1)):
-                total += emission[frame - back, state]
-                options[back] = messages[ENTER, frame - back, state] + total
-                if segment.size:
-                    options[back] += segment[frame - back, back, state]
-            if frame:
-                held = messages[LONG, frame - 1, state] + tail[state]
-                options[longest] = held + emission[frame, state]
-            if ending:
-                for back in range(longest + 1):
-                    options[back] += duration[min(back, longest - 1), state]
-            else:
-                options[: longest - 1] = -np.inf
+            for back in range(longest + 1):
+                score = -np.inf
+                if back == longest and frame:
+                    score = messages[LONG, frame - 1, state] + tail[state] + emission[frame, state]
+                elif back <= frame:
+                    total += emission[frame - back, state]
+                    score = messages[ENTER, frame - back, state] + total
+                    if segment.size:
+                        score += segment[frame - back, back, state]
+                if ending:
+                    score += duration[min(back, longest - 1), state]
+                options[back] = score if ending or back >= longest - 1 else -np.inf
             age = choose(options, uniform[frame, 1])
         else:
             age -= 1
@@ -254,46 +338,34 @@ def _trace(inputs: Any, messages: np.ndarray, uniform: np.ndarray, path: np.ndar
 
 @kernel
 def _slope(inputs: Any, direction: Any, messages: np.ndarray, d_messages: np.ndarray) -> float:
-    emission, _, end, duration, tail, tables, _, segment = inputs
-    d_emission, d_start, d_end, d_duration, d_tail, d_tables, d_initial, d_segment = direction
+    emission, _, end, duration, _, tables, _, _ = inputs
+    d_emission, d_start, d_end, _, _, d_tables, d_initial, _ = direction
     frames, states = emission.shape
-    options, long = np.empty((len(duration) + 1, states)), np.empty((2, states))
-    d_options, d_long = np.empty_like(options), np.empty_like(long)
-    scores, linear = np.empty((states, states)), np.empty((states, states))
-    result, spare, d_arriving = np.empty(states), np.empty((2, states)), d_initial.copy()
+    options, long = room(len(duration) + 1, states), room(2, states)
+    d_options, d_long = room(len(duration) + 1, states), room(2, states)
+    ready, spare = room(states + BOUNDS, states), room(2, states)
+    result, d_arriving = zeros(states), zeros(states)
     for frame in range(frames):
-        for k in range(states):
-            d_messages[SHIFTED, frame, k] = d_emission[frame, k]
-        for k in range(states):
-            d_messages[ENTER, frame, k] = d_arriving[k] + d_start[frame, k]
-        _options(emission, duration, tail, segment, messages, frame, -np.inf, options, long, result)
-        _options(
-            d_emission,
-            d_duration,
-            d_tail,
-            d_segment,
-            d_messages,
-            frame,
-            0.0,
-            d_options,
-            d_long,
-            result,
-        )
         leaving, d_leaving = messages[LEAVE, frame], d_messages[LEAVE, frame]
-        _before(messages, LEAVE, end, frame, result)
-        rows_slope(options, d_options, result, d_leaving, spare[0])
-        for k in range(states):
+        for k in lanes(states):
+            d_messages[SHIFTED, frame, k] = d_emission[frame, k]
+            d_entering = d_arriving[k] if frame else d_initial[k]
+            d_messages[ENTER, frame, k] = d_entering + d_start[frame, k]
+            result[k] = leaving[k] - end[frame, k]
+            _options(inputs, messages, frame, k, -np.inf, options, long)
+            _options(direction, d_messages, frame, k, 0.0, d_options, d_long)
+        rows_slope(options, d_options, result, d_leaving)
+        for k in lanes(states):
             d_leaving[k] += d_end[frame, k]
-        for k in range(states):
-            result[k] = pair_slope(long[0, k], d_long[0, k], long[1, k], d_long[1, k])
-        for k in range(states):
-            d_messages[LONG, frame, k] = result[k]
-        if frame < len(tables):
-            widen(tables[frame], scores)
-            exponentiate(scores, linear)
+            d_held = pair_slope(long[0, k], d_long[0, k], long[1, k], d_long[1, k])
+            d_messages[LONG, frame, k] = d_held
         if frame < frames - 1:
-            d_table = d_tables[min(frame, len(tables) - 1)]
-            transit_slope(leaving, d_leaving, scores, d_table, linear, d_arriving, spare)
+            step = min(frame, len(tables) - 1)
+            if frame < len(tables):
+                prepare(tables[step], False, ready)
+            transit_slope(
+                leaving, d_leaving, tables[step], d_tables[step], ready, d_arriving, spare
+            )
     last = frames - 1
     return softmax_slope(messages[LEAVE, last], d_messages[LEAVE, last], spare[0], spare[1])
 
@@ -307,79 +379,65 @@ def _curvature(
     pull: np.ndarray,
     counts: Any,
 ) -> None:
-    emission, start, end, duration, tail, tables, _, segment = inputs
-    d_emission, d_start, d_end, d_duration, d_tail, d_tables, _, d_segment = direction
+    emission, start, end, duration, _, tables, _, _ = inputs
+    _, d_start, d_end, _, _, d_tables, _, _ = direction
     occupancy, starts, ends, _, _, move_counts, _, segments = counts
     frames, states = emission.shape
     longest = len(duration)
-    mass, long = np.empty((longest + 1, states)), np.empty((2, states))
-    d_mass, d_long = np.empty_like(mass), np.empty_like(long)
-    durations, moves = np.zeros((longest + 1, states)), np.zeros((states, states))
-    scores, linear = np.empty((states, states)), np.empty((states, states))
-    result, d_result = np.empty(states), np.empty(states)
-    spare, at_once = np.empty((4, states)), np.empty((0, 0, 0))
-    ending, d_ending = np.empty(states), np.empty(states)
-    carried, d_carried, tails = np.zeros(states), np.zeros(states), np.zeros(states)
-    begun, d_rings = np.zeros((longest, states)), np.zeros((2, longest, states))
-    level = 0.0
+    mass, long = room(longest + 1, states), room(2, states)
+    d_mass, d_long = room(longest + 1, states), room(2, states)
+    covering, d_covering = room(longest + 1, states), room(longest + 1, states)
+    durations, moves, parts = room(longest + 1, states), room(states, states), room(4, states)
+    ready, level = room(states + BOUNDS, states), 0.0
+    result, d_result = zeros(states), zeros(states)
+    ending, d_ending = zeros(states), zeros(states)
+    begun, d_begun = zeros(states), zeros(states)
+    carried, d_carried, tails = zeros(states), zeros(states), zeros(states)
     softmax_slope(messages[LEAVE, frames - 1], d_messages[LEAVE, frames - 1], ending, d_ending)
     for frame in range(frames - 1, -1, -1):
-        slot = frame % longest
-        for k in range(states if len(pull) else 0):
-            d_ending[k] += pull[LEAVE, frame, k]
-            d_carried[k] += pull[LONG, frame, k]
-            d_rings[0, slot, k] += pull[ENTER, frame, k]
-            d_rings[1, slot, k] += pull[SHIFTED, frame, k]
-        for k in range(states):
+        for k in lanes(states):
+            _foresee(inputs, messages, frame - AHEAD, k)
+            _foresee(direction, d_messages, frame - AHEAD, k)
+            if len(pull):
+                d_ending[k] += pull[LEAVE, frame, k]
+                d_carried[k] += pull[LONG, frame, k]
             ends[frame, k] = d_ending[k]
-        _options(emission, duration, tail, segment, messages, frame, -np.inf, mass, long, result)
-        _options(
-            d_emission,
-            d_duration,
-            d_tail,
-            d_segment,
-            d_messages,
-            frame,
-            0.0,
-            d_mass,
-            d_long,
-            result,
-        )
-        _before(messages, LEAVE, end, frame, result)
-        _before(d_messages, LEAVE, d_end, frame, d_result)
+            result[k] = messages[LEAVE, frame, k] - end[frame, k]
+            d_result[k] = d_messages[LEAVE, frame, k] - d_end[frame, k]
+            _options(inputs, messages, frame, k, -np.inf, mass, long)
+            _options(direction, d_messages, frame, k, 0.0, d_mass, d_long)
         split_rows(mass, d_mass, result, d_result, ending, d_ending)
         split_rows(long, d_long, messages[LONG, frame], d_messages[LONG, frame], carried, d_carried)
-        for age in range(longest + 1):
-            for k in range(states):
+        for k in lanes(states):
+            for age in range(longest + 1):
                 durations[age, k] += d_mass[age, k]
-        for k in range(states):
             mass[longest - 1, k] += long[0, k]
             d_mass[longest - 1, k] += d_long[0, k]
             carried[k] = mass[longest, k] + long[1, k]
-            d_carried[k] = d_mass[longest, k] + d_long[1, k]
-            tails[k] += d_carried[k]
-        for age in range(min(longest, frame + 1)):
-            into = begun[(frame - age) % longest]
-            for k in range(states):
-                into[k] += mass[age, k]
-        _cover(d_mass, frame, d_rings, segments, result)
+            d_carried[k] = d_held = d_mass[longest, k] + d_long[1, k]
+            tails[k] += d_held
+            _cover(mass, frame, k, covering, segments[:0])
+            d_inside = _cover(d_mass, frame, k, d_covering, segments) + d_held
+            if len(pull):
+                d_inside += pull[SHIFTED, frame, k]
+                d_covering[0, k] += pull[ENTER, frame, k]
+            occupancy[frame, k], begun[k] = d_inside, covering[0, k]
+            starts[frame, k] = d_begun[k] = d_covering[0, k]
+            result[k] = messages[ENTER, frame, k] - start[frame, k]
+            d_result[k] = d_messages[ENTER, frame, k] - d_start[frame, k]
         if frame:
             step = min(frame, len(tables)) - 1
             if len(tables) > 1 or frame == frames - 1:
-                widen(tables[step], scores)
-                level = exponentiate(scores, linear)
-            _before(messages, ENTER, start, frame, result)
-            _before(d_messages, ENTER, d_start, frame, d_result)
-            transit_curvature(
-                messages[LEAVE, frame - 1], d_messages[LEAVE, frame - 1], scores, d_tables[step],
-                linear, level, result, d_result, begun[slot], d_rings[0, slot],
-                moves, ending, d_ending, spare, at_once,
+                level = prepare(tables[step], False, ready)
+            split_slopes(
+                messages[LEAVE, frame - 1], d_messages[LEAVE, frame - 1],
+                tables[step], d_tables[step], level, result, d_result, begun, d_begun,
+                moves, ending, d_ending, parts,
             )  # fmt: skip
+            send_back_slopes(parts, ready, d_tables[step], moves, ending, d_ending)
             if frame <= len(tables):
                 flush(moves, move_counts[step])
-        begun[slot] = 0.0
-        _close(frame, d_rings, d_carried, occupancy, starts)
-    _finish(durations, tails, counts)
+    _finish(durations, tails, d_begun, counts)
 
 
 _PASSES = Passes(_inputs, _forward, _backward, _trace, _slope, _curvature)
