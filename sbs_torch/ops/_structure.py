@@ -64,12 +64,18 @@ class Structure(Generic[PathT, MarginalsT]):
         return self._scored(*drawn, several=count is not None)
 
     def sample_with_log_partition(
-        self, *, generator: torch.Generator | None = None
+        self, *, generator: torch.Generator | None = None, score: bool = True
     ) -> tuple[PathT, Tensor]:
-        """A draw of ``sample`` and the log partition, from one forward pass, with no gradient."""
+        """A draw of ``sample`` and the log partition, from one forward pass, with no gradient.
+
+        Without ``score``, the draw's own is NaN, which saves looking it up.
+        """
         path, total = self._trace(self._detached(), self._noise(None, generator))
         with torch.no_grad():
-            return self._scored(path, total, several=False), self._narrow(total + self._offset)
+            whole = self._narrow(total + self._offset)
+            if score:
+                return self._scored(path, total, several=False), whole
+            return self._as_path(*(x[:, 0] for x in path), torch.full_like(whole, torch.nan)), whole
 
     def rsample(
         self, count: int | None = None, *, generator: torch.Generator | None = None

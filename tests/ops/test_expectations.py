@@ -177,6 +177,8 @@ def test_several_samples_follow_the_posterior(kind, backend):
     path, total = chain.sample_with_log_partition(generator=torch.Generator().manual_seed(2))
     assert_close(path, chain.sample(generator=torch.Generator().manual_seed(2)))
     assert_close(total, chain.log_partition())
+    bare = chain.sample_with_log_partition(generator=torch.Generator().manual_seed(2), score=False)
+    assert_close(bare, (path._replace(score=path.score * torch.nan), total), equal_nan=True)
     for item in range(2):
         own = [field[item : item + 1].expand(2, -1, -1).transpose(0, 1) for field in drawn[:-1]]
         seen = Counter(case.key([*(field[n] for field in own), None], item) for n in range(draws))

@@ -5,7 +5,7 @@ from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 from sbs_torch.models import _random
 from sbs_torch.models._metropolis import Expansion, newton_steps
@@ -15,9 +15,9 @@ from sbs_torch.models.beat_segmental._gibbs import (
     GibbsModel,
     Parameters,
     Residuals,
+    cauchy_parts,
     cell_totals,
-    log_cauchy,
-    semitone_cents,
+    once_a_fit,
 )
 from sbs_torch.models.beat_segmental._melody import REST, Melody
 from sbs_torch.models.beat_segmental._songs import Songs
@@ -79,10 +79,12 @@ class BayesModel(GibbsModel):
         change: Tensor | float = 0.0,
     ) -> BeatSegmental:
         """``cell`` and ``change`` are further potentials, as in ``BeatSegmental``."""
-        note, rest = self._emission(semitone_cents(songs), songs.motion, songs.voiced, parameters)
+        (cents, voiced), states = self._frames(songs), self._state_count(songs)
+        emission, rest = self._emission(cents, songs.motion, voiced, parameters, states)
+        emission[:, -1:] = rest
         held, attack = self._onset(songs)
         return BeatSegmental(
-            torch.cat([note, rest], 2),
+            emission.mT.contiguous(),
             songs.boundaries,
             parameters.transition,
             parameters.shift[:, None] + held,
@@ -94,15 +96,19 @@ class BayesModel(GibbsModel):
         )
 
     def _emission(
-        self, cents: Tensor, motion: Tensor, voiced: Tensor, parameters: Parameters
+        self, cents: Tensor, motion: Tensor, voiced: Tensor, parameters: Parameters, states: int = 1
     ) -> tuple[Tensor, Tensor]:
-        """The scores of frames [B, T, K] cents from a semitone: in that note, and in a rest."""
-        voiced = voiced[..., None]
-        sung = log_cauchy(cents, motion, parameters) + math.log(1 - _UNVOICED_IN_NOTE)
-        note = torch.where(voiced, sung, math.log(_UNVOICED_IN_NOTE))
-        rest = torch.where(voiced, _VOICED_IN_REST, 0).to(note.dtype)
-        return self.emission_weight * note, self.emission_weight * rest
+        """For frames [B, T] ``cents`` above a semitone, their scores in the notes from it up,
+        [B, states, T], and in a rest, [B, 1, T]."""
+        voiced, weight = voiced[:, None], self.emission_weight
+        height, depth = cauchy_parts(cents, motion, parameters, states)
+        sung = height + math.log(1 - _UNVOICED_IN_NOTE)
+        level = weight * torch.where(voiced, sung, math.log(_UNVOICED_IN_NOTE))
+        voiced = voiced.to(depth.dtype)
+        note = torch.addcmul(level, voiced, depth, value=-weight)
+        return note, weight * _VOICED_IN_REST * voiced
 
+    @once_a_fit
     def _onset(self, songs: Songs) -> tuple[Tensor, Tensor]:
         """[B, N+1, W]: the scores of a boundary where the state stays, and where it changes."""
         attack = self._attack(songs)
@@ -111,24 +117,29 @@ class BayesModel(GibbsModel):
     def _attack(self, songs: Songs) -> Tensor:
         """[B, N+1, W]: the log likelihood ratio that a note starts, from the voice setting in."""
         # Unvoiced at some time in the last 90 ms, and mostly voiced over the next 60 ms.
-        voiced = pad(songs.voiced.to(songs.pitch.dtype), (9, 6))[:, None]
-        before = avg_pool1d(voiced[..., :-6], 9, 1) < 1
-        after = avg_pool1d(voiced[..., 9:], 6, 1)
-        sets_in = (before & (after > 0.6) & (voiced[..., 13:-1] > 0))[:, 0]
+        voiced = pad(songs.voiced, (10, 6))
+        so_far = voiced.cumsum(1, dtype=torch.int32)
+        before, after = so_far[:, 9:-6] - so_far[:, :-15], so_far[:, 15:] - so_far[:, 9:-6]
+        sets_in = (before < 9) & (after > 3) & voiced[:, 14:-1]
         shifts = torch.arange(-self.max_shift, self.max_shift + 1, device=voiced.device)
         frame = (songs.boundaries[..., None] + shifts).clamp(0, sets_in.shape[1] - 1)
         return _ATTACK * sets_in.gather(1, frame.flatten(1)).view_as(frame)
 
-    def _boundaries(self, songs: Songs, parameters: Parameters, states: Tensor) -> Boundaries:
+    @once_a_fit
+    def _reaches(self, songs: Songs) -> tuple[Tensor, ...]:
+        """The cells' sizes, and the cents, motion and voicing [B, N·S] that each may take in."""
         size, reach = songs.boundaries.diff().clamp(min=0), self.max_shift
         offset = torch.arange(-reach, int(size.max()) + reach, device=size.device)
         frame = (songs.boundaries[:, :-1, None] + offset).clamp(0, songs.pitch.shape[1] - 1)
-        pitch, motion = (x.gather(1, frame.flatten(1)) for x in (songs.pitch, songs.motion))
-        semitone = (songs.lowest[:, None] + states)[..., None].expand_as(frame).flatten(1)
-        cents = 100 * (pitch - semitone).nan_to_num()[..., None]
-        note, rest = self._emission(cents, motion, ~pitch.isnan(), parameters)
+        cents, voiced = self._frames(songs)
+        return size, *(x.gather(1, frame.flatten(1)) for x in (cents, songs.motion, voiced))
+
+    def _boundaries(self, songs: Songs, parameters: Parameters, states: Tensor) -> Boundaries:
+        size, cents, motion, voiced = self._reaches(songs)
+        cents = cents.view(*size.shape, -1) - (100 * states[..., None]).to(cents.dtype)
+        note, rest = self._emission(cents.flatten(1), motion, voiced, parameters)
         sung = (states < songs.span[:, None])[..., None]
-        frames = torch.where(sung, note.view_as(frame), rest.view_as(frame))
+        frames = torch.where(sung, note.view_as(cents), rest.view_as(cents))
         held, attack = self._onset(songs)
         own = torch.where(pad(states.diff() != 0, (1, 1))[..., None], attack, held)
         return Boundaries.of(own, frames, size, self._reduction == "mean")
@@ -147,41 +158,54 @@ class BayesModel(GibbsModel):
         drawn from. So one turn takes the table a small part of the way.
         """
         boundaries, table = self._boundaries(songs, parameters, states), parameters.shift
-        inner = within(songs.lengths, states.shape[1])[:, 1:]
-        parity = torch.arange(inner.shape[1], device=inner.device) % 2
-        counted = inner.to(table.dtype)
+        inner = pad(within(songs.lengths, states.shape[1])[:, 1:], (1, 1))
+        counted, shifts, none = inner.to(table.dtype), shifts.clone(), torch.zeros_like(table)
         for turn in range(_SHIFT_TURNS):
-            scores = boundaries.given_neighbours(shifts) + table[:, None]
+            first = 1 + turn % 2
+            scores = boundaries.given_neighbours(shifts, first, 2) + table[:, None]
             drawn = _random.categorical(scores, generator) - self.max_shift
-            index = drawn.where(inner & (parity == turn % 2), shifts[:, 1:-1])
-            shifts = pad(index, (1, 1))
-            counts = torch.zeros_like(table).scatter_add(1, index + self.max_shift, counted)
-            table = _random.log_dirichlet(self.shift_prior + counts, generator)
+            shifts[:, first:-1:2] = drawn * inner[:, first:-1:2]
+            counts = none.scatter_add(1, shifts + self.max_shift, counted)
+            # A Dirichlet draw, but for a factor that the shifts' own draws do not see.
+            table = _random.gamma(self.shift_prior + counts, 1.0, generator).log()
         return shifts
 
+    @once_a_fit
     def _state_count(self, songs: Songs) -> int:
         return int(songs.span.max()) + 1
 
-    def _concentration(self, songs: Songs, counts: Counts, generator: torch.Generator) -> Counts:
-        """The priors under a key that is drawn with the tables integrated out."""
+    @once_a_fit
+    def _priors(self, songs: Songs) -> tuple[Tensor, Tensor, Tensor]:
+        """Of the first state, of the moves in each key [B, 12, K, K], and their ``_log_beta``."""
         state = torch.arange(int(songs.span.max()), device=songs.span.device)
         known = within(songs.span, len(state))
         pitches = (
             self.in_key[:, (songs.lowest[:, None] + state) % 12].transpose(0, 1) * known[:, None]
         )
         rows = _TRANSITION_STRENGTH * transition_table(self.interval_prior, pitches)
-        rows = rows * pad(known, (0, 1), value=True)[:, None, None]
-        evidence = _log_beta(rows + counts.transition[:, None]) - _log_beta(rows)
+        known = pad(known, (0, 1), value=True).to(rows.dtype)
+        rows = rows * known[:, None, None]
+        return known, rows, _log_beta(rows)
+
+    def _concentration(self, songs: Songs, counts: Counts, generator: torch.Generator) -> Counts:
+        """The priors under a key that is drawn with the tables integrated out."""
+        initial, rows, unseen = self._priors(songs)
+        evidence = _log_beta(rows + counts.transition[:, None]) - unseen
         key = _random.categorical(evidence.sum(2), generator)
-        transition = rows[torch.arange(len(key), device=key.device), key]
-        return Counts(pad(known, (0, 1), value=True).to(rows.dtype), transition, self.shift_prior)
+        return Counts(
+            initial, rows[torch.arange(len(key), device=key.device), key], self.shift_prior
+        )
+
+    @once_a_fit
+    def _on_grid(self, songs: Songs) -> Tensor:
+        frame = torch.arange(songs.pitch.shape[1], device=songs.pitch.device)
+        last = songs.boundaries.gather(1, songs.lengths[:, None])
+        return ((frame >= songs.boundaries[:, :1]) & (frame < last)).to(songs.pitch.dtype)
 
     def _frame_weight(self, songs: Songs, cell: Tensor, state: Tensor) -> Tensor:
-        frame = torch.arange(cell.shape[1], device=cell.device)
-        last = songs.boundaries.gather(1, songs.lengths[:, None])
-        on_grid = ((frame >= songs.boundaries[:, :1]) & (frame < last)).to(songs.pitch.dtype)
-        sung = songs.voiced & (state < songs.span[:, None])
-        return self.emission_weight * sung / cell_totals(on_grid, cell, songs).gather(1, cell)
+        sung = self._frames(songs)[1] & (state < songs.span[:, None])
+        sizes = cell_totals(self._on_grid(songs), cell, songs)
+        return self.emission_weight * sung / sizes.gather(1, cell)
 
     def _start(self, songs: Songs, generator: torch.Generator) -> Parameters:
         """The tuning starts at the circular mean of the frames: its posterior has many modes.

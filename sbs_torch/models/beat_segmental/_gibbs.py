@@ -2,7 +2,10 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +19,8 @@ from sbs_torch.ops._beat_segmental import cell_of_frame
 from sbs_torch.ops._lattices import within
 
 _FEWEST_SWEEPS = 8  # that R-hat can be taken from
+
+Known = TypeVar("Known")
 
 
 class Parameters(NamedTuple):
@@ -45,30 +50,32 @@ class Residuals(NamedTuple):
     weight: Tensor  # 0 for a frame that is unvoiced or in a rest
 
     def log_likelihood(self, parameters: Parameters) -> Tensor:
-        density = log_cauchy(self.cents[..., None], self.motion, parameters)[..., 0]
-        return (self.weight * density).sum(1)
+        height, depth = cauchy_parts(self.cents, self.motion, parameters)
+        return (self.weight * (height - depth)[:, 0]).sum(1)
 
     def expand(self, point: Tensor) -> Expansion:
         """The log likelihood about [B, 3] values of log c, log d and the tuning."""
         moving, base = point[:, :1].exp() * self.motion, point[:, 1:2].exp()
         scale, off = (moving + base).clamp(min=1e-6), self.cents - point[:, 2:]
-        spread = torch.addcmul(scale.square(), off, off)
-        wider, share = 1 - 2 * scale.square() / spread, moving / scale
+        square = scale.square()
+        spread = torch.addcmul(square, off, off)
+        wider, share, rest = 1 - 2 * square / spread, moving / scale, base / scale
 
-        def total(values: Tensor) -> Tensor:
-            return (self.weight * values).sum(1)
+        def total(weight: Tensor, values: Tensor) -> Tensor:
+            return (weight[:, None] @ values[..., None])[:, 0, 0]
 
-        by_motion, by_base = total(wider * share), total(wider * (1 - share))
-        gradient = torch.stack([by_motion, by_base, total(2 * off / spread)], 1)
+        of_motion, of_base = self.weight * share, self.weight * rest
+        pulls = total(of_motion, wider), total(of_base, wider), 2 * total(self.weight, off / spread)
         # Fisher's information: 1/2 for a Cauchy's log scale, and 1/2λ² for its centre.
-        both, none = total(share * (1 - share)), torch.zeros_like(by_base)
+        both, none = total(of_motion, rest), torch.zeros_like(pulls[0])
         rows = (
-            (total(share.square()), both, none),
-            (both, total((1 - share).square()), none),
-            (none, none, total(scale.square().reciprocal())),
+            (total(of_motion, share), both, none),
+            (both, total(of_base, rest), none),
+            (none, none, (self.weight / square).sum(1)),
         )
-        curvature = torch.stack([torch.stack(row, 1) for row in rows], 1) / 2
-        return Expansion(total((scale / spread).log()), gradient, curvature)
+        curvature = torch.stack([entry for row in rows for entry in row], 1).view(-1, 3, 3) / 2
+        value = (self.weight * (scale / spread).log()).sum(1)
+        return Expansion(value, torch.stack(pulls, 1), curvature)
 
 
 class Posterior(NamedTuple):
@@ -85,12 +92,39 @@ class Posterior(NamedTuple):
         return {name: _diagnostics.effective_sample_size(x) for name, x in self.draws.items()}
 
 
-def log_cauchy(cents: Tensor, motion: Tensor, parameters: Parameters) -> Tensor:
-    """The density of [B, T, K] deviations, at the scale λ = c·|Δx| + d."""
-    scale = (parameters.motion_scale[:, None] * motion + parameters.base_scale[:, None])[..., None]
-    scale = scale.clamp(min=1e-6)
-    deviation = cents - parameters.tuning[:, None, None]
-    return (scale / math.pi).log() - torch.addcmul(scale.square(), deviation, deviation).log()
+def cauchy_parts(
+    cents: Tensor, motion: Tensor, parameters: Parameters, states: int = 1
+) -> tuple[Tensor, Tensor]:
+    """The log density is the first, [B, 1, T], less the second, [B, states, T].
+
+    The frames lie [B, T] ``cents`` above the lowest of these semitones. The scale is c·|Δx| + d.
+    They come last because torch does not vectorise along so few states.
+    """
+    scale = torch.addcmul(parameters.base_scale[:, None], parameters.motion_scale[:, None], motion)
+    scale = scale.clamp(min=1e-6)[:, None]
+    semitones = 100 * torch.arange(states, device=cents.device, dtype=cents.dtype)
+    deviation = (cents - parameters.tuning[:, None])[:, None] - semitones[:, None]
+    return (scale / math.pi).log(), deviation.square_().add_(scale.square()).log_()
+
+
+@dataclass(frozen=True, eq=False)
+class _Runs(Songs):
+    """A fit's own copy of the songs, which nothing changes while it lasts."""
+
+    known: dict[Any, Any] = field(default_factory=dict)
+
+
+def once_a_fit(method: Callable[[Any, Songs], Known]) -> Callable[[Any, Songs], Known]:
+    """For what the sweeps need of the songs alone. Outside ``fit`` it is worked out each time."""
+
+    @wraps(method)
+    def remembered(model: Any, songs: Songs) -> Known:
+        known = songs.known if isinstance(songs, _Runs) else {}
+        if method not in known:
+            known[method] = method(model, songs)
+        return known[method]
+
+    return remembered
 
 
 class GibbsModel(nn.Module):
@@ -117,8 +151,14 @@ class GibbsModel(nn.Module):
     def _concentration(self, songs: Songs, counts: Counts, generator: torch.Generator) -> Counts:
         raise NotImplementedError
 
+    @once_a_fit
     def _state_count(self, songs: Songs) -> int:
         return int(songs.span.max())
+
+    @once_a_fit
+    def _frames(self, songs: Songs) -> tuple[Tensor, Tensor]:
+        """[B, T]: the cents above the lowest state, 0 if unvoiced, and whether it is voiced."""
+        return 100 * (songs.pitch - songs.lowest[:, None]).nan_to_num(), songs.voiced
 
     def _frame_weight(self, songs: Songs, cell: Tensor, state: Tensor) -> Tensor:
         """[B, T]: the power to which each frame's Cauchy density is raised, given a path."""
@@ -150,13 +190,14 @@ class GibbsModel(nn.Module):
             sweeps = max(sweeps, _FEWEST_SWEEPS)
             if max_sweeps < sweeps:
                 raise ValueError(f"max_sweeps must be at least {sweeps}, got {max_sweeps}")
-        runs, names = songs.repeat(chains), ("log_likelihood", *self._scalars)
+        runs, names = _Runs(**vars(songs.repeat(chains))), ("log_likelihood", *self._scalars)
         best = parameters = self._start(runs, generator)
         highest = torch.full_like(best.tuning, -torch.inf)
         history: list[Tensor] = []
         while True:
             for _ in range(sweeps - len(history)):
-                following, likelihood = self._sweep(runs, parameters, generator)
+                with torch.inference_mode():  # a sweep is mostly the overhead of small operations
+                    following, likelihood = self._sweep(runs, parameters, generator)
                 scalars = (getattr(parameters, name) for name in self._scalars)
                 history.append(torch.stack([likelihood, *scalars]))
                 best = select(likelihood > highest, parameters, best)
@@ -172,7 +213,7 @@ class GibbsModel(nn.Module):
         winner = highest.view(-1, chains).argmax(1)
         winner = winner + chains * torch.arange(len(winner), device=winner.device)
         draws = dict(zip(names, kept, strict=True))
-        return Posterior(Parameters(*(field[winner] for field in best)), draws)
+        return Posterior(Parameters(*(part[winner] for part in best)), draws)
 
     @torch.no_grad()
     def decode(self, songs: Songs, parameters: Parameters) -> Melody:
@@ -201,7 +242,8 @@ class GibbsModel(nn.Module):
     ) -> tuple[Parameters, Tensor]:
         """The next draw, and the marginal likelihood of the one given."""
         lattice = self(songs, parameters)
-        (states, shifts, _), likelihood = lattice.sample_with_log_partition(generator=generator)
+        path, likelihood = lattice.sample_with_log_partition(generator=generator, score=False)
+        states, shifts, _ = path
         shifts = self._move_shifts(songs, parameters, states, shifts, generator)
         counts = self._count(songs, states, shifts)
         parameters = Parameters(*self._draw_tables(songs, counts, generator), *parameters[3:])
@@ -242,7 +284,7 @@ class GibbsModel(nn.Module):
     def _residuals(self, songs: Songs, states: Tensor, shifts: Tensor) -> Residuals:
         cell = cell_of_frame(songs.boundaries + shifts, songs.lengths, songs.pitch.shape[1])
         state = states.gather(1, cell)
-        cents = 100 * (songs.pitch - songs.lowest[:, None] - state).nan_to_num()
+        cents = self._frames(songs)[0].sub(state, alpha=100)
         return Residuals(cents, songs.motion, self._frame_weight(songs, cell, state))
 
     def _move_scalars(
@@ -255,12 +297,6 @@ class GibbsModel(nn.Module):
 def cell_totals(values: Tensor, cell: Tensor, songs: Songs) -> Tensor:
     """[B, N]: the sum of [B, T] values over the frames of each cell."""
     return values.new_zeros(len(cell), songs.boundaries.shape[1] - 1).scatter_add(1, cell, values)
-
-
-def semitone_cents(songs: Songs) -> Tensor:
-    """[B, T, K]: how far each frame lies above each state's semitone."""
-    states = torch.arange(int(songs.span.max()), device=songs.pitch.device)
-    return 100 * (songs.pitch - songs.lowest[:, None]).nan_to_num()[..., None] - 100.0 * states
 
 
 def _warn_short(reached: Tensor, names: tuple[str, ...], target: float, sweeps: int) -> None:

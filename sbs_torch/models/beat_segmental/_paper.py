@@ -10,10 +10,8 @@ from sbs_torch.models.beat_segmental._gibbs import (
     GibbsModel,
     Parameters,
     Residuals,
+    cauchy_parts,
     cell_totals,
-    log_cauchy,
-    select,
-    semitone_cents,
 )
 from sbs_torch.models.beat_segmental._melody import REST, Melody
 from sbs_torch.models.beat_segmental._songs import Songs
@@ -36,14 +34,16 @@ class PaperModel(GibbsModel):
         self.register_buffer("proposal_rate", torch.ones(2))
 
     def forward(self, songs: Songs, parameters: Parameters) -> BeatSegmental:
+        (cents, voiced), states = self._frames(songs), self._state_count(songs)
+        height, depth = cauchy_parts(cents, songs.motion, parameters, states)
         return BeatSegmental(
-            log_cauchy(semitone_cents(songs), songs.motion, parameters),
+            depth.neg_().add_(height).mT.contiguous(),
             songs.boundaries,
             parameters.transition,
             parameters.shift,
             parameters.initial,
             songs.lengths,
-            frame_weight=songs.voiced,
+            frame_weight=voiced,
         )
 
     def _concentration(self, songs: Songs, counts: Counts, generator: torch.Generator) -> Counts:
@@ -51,13 +51,14 @@ class PaperModel(GibbsModel):
         return Counts(known, known[:, None], torch.ones_like(counts.shift))
 
     def _frame_weight(self, songs: Songs, cell: Tensor, state: Tensor) -> Tensor:
-        voiced = songs.voiced.to(songs.pitch.dtype)
+        voiced = self._frames(songs)[1].to(songs.pitch.dtype)
         return voiced / cell_totals(voiced, cell, songs).gather(1, cell).clamp(min=1)
 
     def _move_scalars(
         self, residuals: Residuals, parameters: Parameters, generator: torch.Generator
     ) -> Parameters:
         """One step for c and then one for d, proposing from Gamma(γ · current, γ)."""
+        here = residuals.log_likelihood(parameters)
         for name, prior, rate in zip(
             self._scalars, self.scale_prior, self.proposal_rate, strict=True
         ):
@@ -66,8 +67,10 @@ class PaperModel(GibbsModel):
             odds = _gamma(value, *prior) - _gamma(current, *prior)
             odds += _gamma(current, rate * value, rate) - _gamma(value, rate * current, rate)
             proposal = parameters._replace(**{name: value})
-            odds = odds + residuals.log_likelihood(proposal) - residuals.log_likelihood(parameters)
-            parameters = select(accepted(odds, generator), proposal, parameters)
+            there = residuals.log_likelihood(proposal)
+            taken = accepted(odds + there - here, generator)
+            parameters = parameters._replace(**{name: value.where(taken, current)})
+            here = there.where(taken, here)
         return parameters
 
     def _melody(self, songs: Songs, states: Tensor, shifts: Tensor, confidence: Tensor) -> Melody:

@@ -226,3 +226,16 @@ def test_diagnostics_of_an_autoregression():
     assert float(r_hat(draws)) == pytest.approx(1, abs=0.01)
     draws[0] += 4
     assert r_hat(draws) > 1.3
+
+
+@pytest.mark.parametrize("model", [PaperModel(max_shift=1), BayesModel(max_shift=1)])
+def test_a_fits_draw_has_a_likelihood_that_can_be_differentiated(model):
+    generator = torch.Generator().manual_seed(0)
+    pitch, motion = torch.rand(2, 1, 24, generator=generator, dtype=torch.float64)
+    songs = replace(grid_songs(60 + 3 * pitch, 4, 4), motion=20 * motion)
+    best = model.fit(songs, generator=generator, sweeps=2).best
+
+    def likelihood(*scalars):
+        return model(songs, type(best)(*best[:3], *scalars)).log_partition()
+
+    assert torch.autograd.gradcheck(likelihood, [x.double().requires_grad_() for x in best[3:]])
