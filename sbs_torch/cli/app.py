@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from sbs_torch._values import InputError
-from sbs_torch.cli.console import print_error
+from sbs_torch.cli.console import announce_compiling, print_error
 from sbs_torch.cli.options import Debug
 from sbs_torch.cli.process import tune_process
 from sbs_torch.cli.table_flags import with_table_flags
@@ -72,6 +72,7 @@ def run(arguments: Sequence[str] | None) -> None:
     own_process = arguments is None
     if own_process:
         tune_process()
+        announce_compiling()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         app(arguments, prog_name="sbs")

@@ -1,8 +1,10 @@
 """Printing. File names and messages are always plain text, never markup or control codes."""
 
+import logging
+import sys
 import traceback
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,10 @@ from sbs_torch.pipelines.runner.outcomes import Failure, Outcome, Success
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+COMPILING = (
+    "Compiling kernels for this processor. That takes some seconds, and only the first time."
+)
 
 stdout = Console(highlight=False, markup=False, emoji=False)
 stderr = Console(highlight=False, markup=False, emoji=False, stderr=True)
@@ -35,6 +41,20 @@ def print_warning(text: str) -> None:
 
 def print_error(text: str) -> None:
     stderr.print(Text.assemble(("error: ", "bold red"), plain(text, stderr)), soft_wrap=True)
+
+
+def announce_compiling() -> None:
+    """Say what a first run waits for, once, when a kernel turns out not to be on disk."""
+    log = logging.getLogger("sbs_torch.kernels")
+
+    def say(record: logging.LogRecord) -> bool:
+        log.setLevel(logging.INFO)
+        with suppress(OSError):
+            print(COMPILING, file=sys.stderr, flush=True)  # which a progress bar makes room for
+        return False
+
+    log.setLevel(logging.DEBUG)
+    log.addFilter(say)
 
 
 def print_failure(failure: Failure, debug: bool) -> None:

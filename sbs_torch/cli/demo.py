@@ -22,7 +22,7 @@ def demo(
     result = run_demo(output, Transcriber(model=model, device=device, seed=seed), seed)
     print_line(
         f"Sang {count(len(result.sung), 'note')} and transcribed {len(result.heard)} "
-        f"(F-measure for onset and pitch: {result.scores.conp:.2f})."
+        f"(F-measure for onset and pitch: {result.f_measure:.2f})."
     )
     for file in result.files:
         print_line(f"  {file}")

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from sbs_torch._measures import NoteScores, note_scores
 from sbs_torch._values import SAMPLE_RATE, Notes
 from sbs_torch.io.audio.recordings import write_audio
 from sbs_torch.io.output_folder import OutputFolder
@@ -29,7 +28,7 @@ _LEAD = 0.3
 class Demo(NamedTuple):
     sung: Notes
     heard: Notes
-    scores: NoteScores
+    f_measure: float  # for onset and pitch
     files: list[Path]
 
 
@@ -44,7 +43,17 @@ def run_demo(output: Path, transcriber: Transcriber, seed: int = 0) -> Demo:
     (audio,) = folder.write(_NAME, samples, {".wav": _write_phrase})
     result = transcriber(audio)
     files = folder.write(_NAME, result, writers)
-    return Demo(sung, result.notes, note_scores(result.notes, sung), [audio, *files])
+    return Demo(sung, result.notes, _f_measure(result.notes, sung), [audio, *files])
+
+
+def _f_measure(heard: Notes, sung: Notes) -> float:
+    """As ``sbs evaluate`` gives it, without the second that importing ``mir_eval`` takes.
+
+    The phrase's notes lie so far apart that no heard note can match two.
+    """
+    timely = abs(heard.onset - sung.onset[:, None]).round(4) <= 0.05
+    found = timely & (abs(heard.pitch - sung.pitch[:, None]) <= 0.5)
+    return 2 * int(found.any(1).sum()) / (len(heard) + len(sung))
 
 
 def _write_phrase(samples: np.ndarray, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""Whole processes: a corpus against the peers, an hour of audio, a short clip; and the sampler."""
+"""Whole processes: a corpus against the peers, an hour of audio, a clip, the demo; the sampler."""
 
 import os
 import subprocess
@@ -79,6 +79,21 @@ def clip(options: Options) -> None:
     print(f"\nA 10 s clip: {ours:.1f} s, which is {ours - alone:.1f} s more than importing torch")
 
 
+def demo(options: Options) -> None:
+    """``sbs demo`` with no compiled kernels on disk, as after installing, and then again."""
+    folder = fresh_folder(options)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
+    print("\n| `sbs demo` | Seconds | CPU seconds | It says first |\n|---|---|---|---|")
+    for label in ("First", "Second"):
+        command = [sys.executable, "-m", "sbs_torch", "demo", "-o", str(folder / label)]
+        before = os.times()
+        run = subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
+        *_, user, system, seconds = np.subtract(os.times(), before)
+        print(
+            f"| {label} | {seconds:.1f} | {user + system:.1f} | {run.stderr.strip()} |", flush=True
+        )
+
+
 def corpus(options: Options) -> None:
     """A folder of takes, against SwiftF0 and Basic Pitch.
 
@@ -148,4 +163,4 @@ def gibbs(options: Options) -> None:
         print(f"| `{label}` | {seconds:.1f} | {length / seconds:.0f} |", flush=True)
 
 
-TABLES = clip, corpus, songs, hour, gibbs
+TABLES = clip, demo, corpus, songs, hour, gibbs

@@ -1,9 +1,11 @@
+import logging
 import subprocess
 import sys
 
 import pytest
 
 from sbs_torch.cli.app import app
+from sbs_torch.cli.console import COMPILING, announce_compiling
 from sbs_torch.pipelines import evaluate
 
 
@@ -23,6 +25,16 @@ def test_help_loads_no_heavy_library():
     loaded = set(run.stdout.splitlines()[-1].split())
     assert "typer" in loaded
     assert not loaded & {"torch", "numba", "scipy", "matplotlib", "music21", "mir_eval", "av"}
+
+
+def test_compiling_is_announced_once_and_only_when_it_happens(capsys, monkeypatch):
+    log = logging.getLogger("sbs_torch.kernels")
+    monkeypatch.setattr(log, "filters", [])
+    announce_compiling()
+    assert capsys.readouterr() == ("", "")
+    for name in ("_forward", "_trace"):
+        log.debug("compiling %s", name)
+    assert capsys.readouterr() == ("", COMPILING + "\n")
 
 
 def test_a_traceback_needs_debug(sbs, monkeypatch):

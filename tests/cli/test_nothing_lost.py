@@ -12,6 +12,7 @@ import pytest
 import soundfile
 from samples import SAMPLES
 
+from sbs_torch.cli.console import COMPILING
 from sbs_torch.io.tables.kinds import read_notes
 
 PROFILE = SAMPLES / "profile-v1.json"
@@ -95,7 +96,7 @@ def test_a_closed_pipe_ends_quietly(inputs):
     command = [sys.executable, "-c", "from sbs_torch.cli import main; main()", "follow"]
     run = subprocess.run([*command, f"{NAME}.wav", "--json"], stdout=write, stderr=subprocess.PIPE)
     os.close(write)
-    assert (run.returncode, run.stderr) == (1, b"")
+    assert (run.returncode, run.stderr.decode().removeprefix(COMPILING + "\n")) == (1, "")
 
 
 def test_table_flags_reach_the_workers_and_count_in_resuming(sbs):

@@ -4,9 +4,11 @@ import numpy as np
 import pretty_midi
 import pytest
 
-from sbs_torch._values import midi_to_hz
+from sbs_torch._measures import note_scores
+from sbs_torch._values import Notes, midi_to_hz
 from sbs_torch.io.audio.recordings import write_audio
 from sbs_torch.io.tables.kinds import read_notes, write_table
+from sbs_torch.pipelines.demo import _f_measure
 
 MELODY = [60, 64, 67, 65]
 FREQUENCY = np.r_[np.zeros(50), midi_to_hz(np.repeat(MELODY, 50)), np.zeros(50)]
@@ -118,3 +120,11 @@ def test_the_demo_hears_what_it_sang(sbs):
     assert (run.status, run.err) == (0, "")
     assert all(Path("out", name).exists() for name in ("demo.wav", "demo.mid", "demo.png"))
     assert melody("out/demo.notes.csv")[:7] == [62, 64, 66, 62, 66, 67, 69]
+
+
+def test_the_demo_scores_as_mir_eval_does():
+    rng, onset = np.random.default_rng(0), 0.3 + 0.275 * np.arange(16)
+    sung = Notes(onset, onset + 0.2, np.full(16, 60.0), np.full(16, 60), np.ones(16))
+    onset, pitch = np.sort(rng.choice(onset, 40) + rng.normal(0, 0.05, 40)), rng.normal(60, 0.5, 40)
+    heard = Notes(onset, onset + 0.1, pitch, np.full(40, 60), np.ones(40))
+    assert 0 < _f_measure(heard, sung) == pytest.approx(note_scores(heard, sung).conp)
