@@ -189,6 +189,6 @@ def test_the_readmes_figures_are_those_of_the_benchmarks():
     for job, _, *cells in rows:
         section = sections[re.search(r"benchmarks\.md#([\w-]+)", job)[1]]
         lines = [figures(line) for line in section.splitlines() if line.startswith("|")]
-        for shown in filter(None, map(figures, cells)):
+        for shown in filter(None, map(figures, [job, *cells])):
             runs = (x[at : at + len(shown)] for x in lines for at in range(len(x) - len(shown) + 1))
             assert any(all(map(rounds_to, run, shown)) for run in runs), f"{job}: {shown}"
