@@ -57,7 +57,7 @@ def test_the_shared_tests_pass_in_the_interpreter():
     faults = "spoils_its_item and middle and inf or short_segments"
     later = "test_expectations or test_filtering or test_faults or test_torch_library or test_seams"
     seams = "unequal_items and (_varying or hmm) or never_forget and (left or pairs)"
-    first = f"not (test_cuda.py or test_waiting or {later} or {slow} or {alike})"
+    first = f"not (test_cuda.py or {later} or {slow} or {alike})"
     chosen = f"cuda and ({first} or {second} or {faults} or {seams})"
     options = "-p", "triton_watch", "-k", chosen, "-Wignore::RuntimeWarning"
     report = python("-m", "pytest", "tests/ops", *options, TRITON_INTERPRET="1", PYTHONPATH="tests")

@@ -88,7 +88,7 @@ def test_each_way_of_waiting_is_counted(waiting):
     assert tally.waits.total() == 1
 
 
-def test_an_operator_is_counted_as_the_cuda_back_end_runs_it(monkeypatch):
+def test_an_operator_is_counted_as_the_kernels_run_it(monkeypatch):
     monkeypatch.setattr("sbs_torch.ops._lattices.HMMLattice.check", lambda x: bool(x.lengths.any()))
     with on_meta_tensors() as tally:
         HMM(torch.zeros(2, 5, 3, device="meta"), torch.zeros(3, 3, device="meta")).log_partition()

@@ -129,7 +129,8 @@ def _tiles(lattice: SemiMarkovLattice, pairs: int, *, backwards: bool) -> dict[s
     group = min(cover(states), max(tile // ages, 1))
     sizes = table_tiles(states, states, backwards=backwards)
     warps = warps_for(max(ages * group, sizes["ROWS"] * sizes["BLOCK"]))
-    return {**sizes, "AGES": ages, "GROUP": group, "SEGMENT": whole, "warps": warps}
+    sizes |= {"AGES": ages, "GROUP": group, "SEGMENT": whole}
+    return {**sizes, "warps": warps, "registers": _launch.ROOMY if whole else _launch.TIGHT}
 
 
 def _inputs(lattice: SemiMarkovLattice) -> tuple[Any, ...]:
