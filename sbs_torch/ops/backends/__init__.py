@@ -15,6 +15,8 @@ A back end is a package with the modules ``hmm``, ``semi_markov`` and ``beat_seg
 It also has ``banded_gaussian.solve(precision, linear) -> (total, mean, covariance)``, which
 takes complex numbers too.
 
+``cuda`` and ``reference`` cut their first-order passes into chunks of time: see ``_chunks``.
+
 To add one, write that package and enter it in ``_DEVICES``.
 
 ``cuda`` has no ``banded_gaussian`` and borrows the reference's. Its passes are reached through a

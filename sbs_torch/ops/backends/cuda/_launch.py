@@ -21,7 +21,7 @@ LONGEST = 16_384
 """The longest vector, or the largest square of shifts, that a program will hold whole."""
 
 
-TIGHT, ROOMY, MOST = 128, 208, 255
+TIGHT, ROOMY, MOST = 128, 232, 255
 """Caps on a thread's registers. Under the first, two programs of 8 warps share a multiprocessor.
 Left to itself, the assembler picks a cap and spills to meet it."""
 

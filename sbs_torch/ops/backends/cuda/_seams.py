@@ -50,6 +50,12 @@ class Cut(NamedTuple):
     stride: int  # the chunks from one program to the next
 
 
+_MARKS, _HELD, _CHUNKS, _SPAN, _STRIDE = (
+    tl.constexpr(Cut._fields.index(name)) for name in ("marks", "held", "chunks", "span", "stride")
+)
+"""Inside a kernel a cut is a plain tuple."""
+
+
 class Sweep(NamedTuple):
     plan: Plan
     lengths: Tensor  # of the walks
@@ -72,15 +78,8 @@ class Sweep(NamedTuple):
         memory = self.like.new_empty(programs, room)
         marks = self.like.new_empty(programs, dtype=torch.int32)
         sizes = self.held, room, plan.size, plan.chunks, plan.warm
-        cut = Cut(
-            memory,
-            marks,
-            *sizes,
-            self.tolerance.rounding,
-            int(self.tolerance.masses),
-            GUESS,
-            plan.stride,
-        )
+        rounding, masses = self.tolerance
+        cut = Cut(memory, marks, *sizes, rounding, int(masses), GUESS, plan.stride)
         if head_start is not None:
             head_start(cut)
             cut = cut._replace(span=DOUBTED)
@@ -102,23 +101,23 @@ def tracing(lattice: Any, path: Tensor, warm: int) -> Sweep:
     batch, draws, steps, _ = path.shape
     lengths = lattice.lengths[:, None].expand(-1, draws).flatten()
     plan = _chunks.plan(batch * draws, steps, warm)
-    return Sweep(plan, lengths.contiguous(), lattice.emission, 2, 0, _chunks.EXACT)
+    return Sweep(plan, lengths, lattice.emission, 2, 0, _chunks.EXACT)
 
 
 @triton.jit
 def walk_of(cut: tl.tuple) -> tl.tensor:
-    return (tl.program_id(0) * cut[10] // cut[5]).to(tl.int64)
+    return (tl.program_id(0) * cut[_STRIDE] // cut[_CHUNKS]).to(tl.int64)
 
 
 @triton.jit
 def guessing(cut: tl.tuple, chunk: tl.tensor) -> tl.tensor:
-    span, stride = cut[9], cut[10]
+    span, stride = cut[_SPAN], cut[_STRIDE]
     return ((span == _GUESS) | (span == _DOUBTED)) & (chunk % stride == 0)
 
 
 @triton.jit
 def _marked(cut: tl.tuple, chunk: tl.tensor) -> tl.tensor:
-    marks, chunks = cut[1], cut[5]
+    marks, chunks = cut[_MARKS], cut[_CHUNKS]
     return tl.load(marks + walk_of(cut) * chunks + chunk, (chunk >= 0) & (chunk < chunks), 0) != 0
 
 
@@ -175,7 +174,7 @@ def turn(cut: tl.tuple, state: tl.tensor, at_seam: tl.tensor) -> None:
     """Before each step."""
     tl.debug_barrier()  # the step reads the state, and overwrites the spare room
     if at_seam:
-        _copy(state, state - cut[2], cut[2])
+        _copy(state, state - cut[_HELD], cut[_HELD])
 
 
 @triton.jit
@@ -207,8 +206,8 @@ def hand_on(cut: tl.tuple, chunk: tl.tensor, limit: tl.tensor) -> tl.tensor:
     chunk += 1
     if chunk < limit:
         tl.debug_barrier()  # the last step's state is read
-        if cut[9] == _GUESS:
-            _copy(_state(cut, chunk - 1), _state(cut, chunk) - cut[2], cut[2])
+        if cut[_SPAN] == _GUESS:
+            _copy(_state(cut, chunk - 1), _state(cut, chunk) - cut[_HELD], cut[_HELD])
         elif not _join(cut, chunk, _marked(cut, chunk)):
             every = tl.arange(0, _MOST)
             chunk = tl.min(tl.where(_marked(cut, every) & (every > chunk), every, limit), 0)

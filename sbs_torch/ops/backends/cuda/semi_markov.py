@@ -130,7 +130,8 @@ def _tiles(lattice: SemiMarkovLattice, pairs: int, *, backwards: bool) -> dict[s
     sizes = table_tiles(states, states, backwards=backwards)
     warps = warps_for(max(ages * group, sizes["ROWS"] * sizes["BLOCK"]))
     sizes |= {"AGES": ages, "GROUP": group, "SEGMENT": whole}
-    return {**sizes, "warps": warps, "registers": _launch.ROOMY if whole else _launch.TIGHT}
+    registers = _launch.ROOMY if whole or ages > 32 else _launch.TIGHT
+    return {**sizes, "warps": warps, "registers": registers}
 
 
 def _inputs(lattice: SemiMarkovLattice) -> tuple[Any, ...]:

@@ -52,7 +52,10 @@ _rehearsed: ContextVar[list[Rehearsed] | None] = ContextVar("rehearsed", default
 
 @contextmanager
 def rehearsal() -> Iterator[list[Rehearsed]]:
-    """Cuts passes as the CUDA kernels do, and lists them: their steps depend on the scores."""
+    """Cuts passes as the CUDA kernels do, and lists them: their steps depend on the scores.
+
+    The kernels cut a large batch more finely where they take matrix products.
+    """
     passes: list[Rehearsed] = []
     token = _rehearsed.set(passes)
     try:
