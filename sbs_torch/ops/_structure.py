@@ -38,11 +38,8 @@ class Structure(Generic[PathT, MarginalsT]):
         lengths, self._wrong = extent.safe()
         if wrong is not None:
             self._wrong = wrong if self._wrong is None else wrong | self._wrong
-        self._lattice, self._extent, self._offset = (
-            lattice._replace(lengths=lengths),
-            extent,
-            offset,
-        )
+        self._lattice = lattice._replace(lengths=lengths)
+        self._extent, self._offset = extent, offset
         self._backend = backends.choose(backend, lattice.emission.device)
 
     def log_partition(self) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sbs_torch._bars import SLOTS, TICKS, BarGrid, nearest_slot, slot_ticks
 from sbs_torch._transfers import sent
-from sbs_torch.models._batching import Work, ask
+from sbs_torch.models._batching import Work, ask, together
 from sbs_torch.models.notation.onsets import MOST_SKIPPED, Onsets
 from sbs_torch.models.notation.prior import ANY_BEAT, STYLES, MusicPrior, roles, step_index
 from sbs_torch.ops import HMM
@@ -69,9 +69,16 @@ def sketch_rhythm(prior: MusicPrior, onsets: Onsets, grid: BarGrid) -> Work[Rhyt
 
 
 def _rhythm(prior: MusicPrior, onsets: Onsets, grid: BarGrid, search: _Search) -> Work[Rhythm]:
-    floor, parts = int(nearest_slot(grid.position(np.zeros(1)), grid.meter.compound)[0]), []
-    for passage in _passages(onsets):
-        part = yield from _passage(prior, onsets.take(passage), grid, floor, search)
+    """The passages are read at once, and again only if the one before has come within reach."""
+    compound, passages, parts = grid.meter.compound, list(_passages(onsets)), []
+    floor = first = int(nearest_slot(grid.position(np.zeros(1)), compound)[0])
+    alone = yield from together(
+        _passage(prior, onsets.take(passage), grid, floor, search) for passage in passages
+    )
+    for passage, part in zip(passages, alone, strict=True):
+        own = onsets.take(passage)
+        if floor > max(first, nearest_slot(grid.position(own.time), compound).min() - search.reach):
+            part = yield from _passage(prior, own, grid, floor, search)
         parts.append(part._replace(onset=part.onset + passage.start))
         floor = int(part.slot.max(initial=floor - 1)) + 1
     onset, slot, confidence = (np.concatenate([part[i] for part in parts]) for i in range(3))

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from sbs_torch._buckets import usual_seconds
 from sbs_torch._precision import float64_device
 from sbs_torch._transfers import sent
 from sbs_torch._values import InputError, Score
@@ -132,7 +133,8 @@ class Aligner:
         sample_rate: int | None = None,
         verses: int | None = None,
     ) -> Alignment:
-        return self.many([read_take(source, score, sample_rate, self.device, verses)])[0].alignment
+        take = read_take(source, score, sample_rate, self.device, verses)
+        return self.many([take], usual_seconds(self.device))[0].alignment
 
     def many(self, takes: Sequence[ScoredTake], budget: float = 0) -> list[Aligned]:
         """Hear the takes as one batch, ``budget`` seconds at a time, and align each."""

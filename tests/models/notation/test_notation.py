@@ -13,9 +13,10 @@ from sbs_torch.models.notation.beats import find_beats, hear_accompaniment
 from sbs_torch.models.notation.counts import count_prior
 from sbs_torch.models.notation.given import complete_beats, in_meter
 from sbs_torch.models.notation.melody import Written, write_melody
-from sbs_torch.models.notation.onsets import heard_onsets
+from sbs_torch.models.notation.onsets import Onsets, heard_onsets
 from sbs_torch.models.notation.overlay import overlaid
 from sbs_torch.models.notation.prior import MAJOR, Tune, roles
+from sbs_torch.models.notation.rhythm import sketch_rhythm
 from sbs_torch.pipelines.networks import load_model
 
 
@@ -169,6 +170,14 @@ def test_any_onsets_give_one_voice_on_the_slots(model, count):
     assert bool(len(written.start)) == bool(count)
     assert (written.start < written.end).all() and (written.end[:-1] <= written.start[1:]).all()
     assert ((written.confidence >= 0) & (written.confidence <= 1)).all()
+
+
+def test_a_passage_does_not_reach_back_into_the_one_before(model):
+    """Two onsets to a slot, so that wherever they are cut both sides want the same one."""
+    time, ones = 1 + 0.025 * np.arange(200), np.ones(200)
+    onsets = Onsets(time, 0.99 * ones, 0.01 * ones, 60 * ones, ones > 0)
+    rhythm = on_cpu(sketch_rhythm(model.prior, onsets, BarGrid(pulse(4))))
+    assert len(rhythm.slot) > 30 and (np.diff(rhythm.slot) > 0).all()
 
 
 def test_the_band_gives_the_beat_and_the_bar_to_a_syncopated_voice(model):
