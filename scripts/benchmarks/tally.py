@@ -41,6 +41,7 @@ class Kernel(NamedTuple):
 class Tally:
     operations: int = 0  # of torch's own, with the copies; each is at least one launch
     kernels: list[Kernel] = field(default_factory=list)
+    mending: int = 0  # steps beyond the kernels' own, where somebody has rehearsed them
     waits: Counter[str] = field(default_factory=Counter)  # by the line that asks
 
     @property
@@ -49,7 +50,8 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         operations = self.operations + other.operations
-        return Tally(operations, self.kernels + other.kernels, self.waits + other.waits)
+        kernels, mending = self.kernels + other.kernels, self.mending + other.mending
+        return Tally(operations, kernels, mending, self.waits + other.waits)
 
     def wait(self) -> None:
         frame: Any = sys._getframe()
@@ -59,10 +61,10 @@ class Tally:
 
 
 @contextmanager
-def on_pretended_device() -> Iterator[Tally]:
-    """Of the work on tensors that are put on "cuda", which have real values."""
+def on_pretended_device(backend: str = "cpu") -> Iterator[Tally]:
+    """Of the work on tensors that are put on "cuda". ``backend`` works out the chains' values."""
     operations = _Operations(Tally(), counting=False)
-    with mock.patch.object(backends, "choose", lambda *_: "cpu"), _Calls(operations), operations:
+    with mock.patch.object(backends, "choose", lambda *_: backend), _Calls(operations), operations:
         yield operations.tally
 
 

@@ -45,6 +45,7 @@ class Rehearsed:
     failed: int  # seams, before any mending
     steps: int  # in sequence
     worst: int  # the most steps that other scores of the same shape could take
+    mending: int  # those of ``steps`` that the failed seams cost
 
 
 _rehearsed: ContextVar[list[Rehearsed] | None] = ContextVar("rehearsed", default=None)
@@ -70,8 +71,8 @@ def sweep(recurrence: Recurrence, lengths: Tensor, steps: int) -> tuple[list[Ten
     chunks = _Chunks(recurrence, lengths, plan)
     failed, turns = chunks.mend() if plan.spans else (0, 0)
     if (passes := _rehearsed.get()) is not None:
-        taken = plan.best() + turns * plan.size
-        passes.append(Rehearsed(walks * plan.chunks // plan.stride, failed, taken, plan.worst()))
+        at_once, mending = walks * plan.chunks // plan.stride, turns * plan.size
+        passes.append(Rehearsed(at_once, failed, plan.best() + mending, plan.worst(), mending))
     place = torch.arange(steps, device=lengths.device)
     walk, live = torch.arange(walks, device=lengths.device)[:, None], place < lengths[:, None]
     results = []
