@@ -13,6 +13,7 @@ from sbs_torch.io.scores.reading import read_score
 
 NEAR = 0.3  # seconds from the right note
 _ALLOWED, _WATCHED = 5, 7  # seconds after a jump
+_SAME = 0.01  # quarter notes: more than a table's times are rounded by
 
 
 class Trial(NamedTuple):
@@ -27,16 +28,18 @@ class Trial(NamedTuple):
         return time + (self.land - self.leave) * (time >= self.leave)
 
 
-def jumping(takes: Sequence[Take], rounds: int, rng: np.random.Generator) -> list[Trial]:
-    """Skips and repeats of eight bars, and starts that far in or farther."""
+def jumping(
+    takes: Sequence[Take], rounds: int, rng: np.random.Generator, bars: int = 8
+) -> list[Trial]:
+    """Skips and repeats of that many ``bars``, and starts that far in or farther."""
     trials = []
     for take in takes:
-        bars = read_score(take.score).bars
-        eight = 8 * (float(np.median(np.diff(bars[:, 0]))) if len(bars) else 4)
-        last = np.interp(take.time[-1] - _WATCHED, take.time, take.quarter) - eight
+        written = read_score(take.score).bars
+        leap = bars * (float(np.median(np.diff(written[:, 0]))) if len(written) else 4)
+        last = np.interp(take.time[-1] - _WATCHED, take.time, take.quarter) - leap
         for label in ("Skip", "Repeat", "Start") * rounds if last > 1 else ():
             start = take.quarter[np.searchsorted(take.quarter, rng.uniform(0, last))]
-            early, late = np.interp([start, start + eight], take.quarter, take.time)
+            early, late = np.interp([start, start + leap], take.quarter, take.time)
             leave, land = {"Skip": (early, late), "Repeat": (late, early), "Start": (0, late)}[
                 label
             ]
@@ -61,16 +64,20 @@ def is_right(trial: Trial, reports: Reports) -> np.ndarray:
     return time_off(trial.take, reports["quarter"], trial.true_time(reports["time"])) <= NEAR
 
 
+def back_on_track(trial: Trial, reports: Reports) -> list[bool]:
+    """Right for 90% of the time from 5 to 7 s after the jump: with twins, and at the very place."""
+    score, watched = read_score(trial.take.score), reports["time"] >= trial.leave + _ALLOWED
+    right = is_right(trial, reports)[watched]
+    places = zip(right, reports["time"][watched], reports["quarter"][watched], strict=True)
+    as_good = [ok or _is_twin(trial, score, time, quarter) for ok, time, quarter in places]
+    return [np.mean(as_good) >= 0.9, right.mean() >= 0.9]
+
+
 def print_jumps(results: Sequence[tuple[Trial, Reports]]) -> None:
-    """Back on track is right for 90% of the time from 5 to 7 s after the jump."""
     rows = defaultdict(list)
     for trial, reports in results:
-        score, watched = read_score(trial.take.score), reports["time"] >= trial.leave + _ALLOWED
-        right = is_right(trial, reports)[watched]
-        places = zip(right, reports["time"][watched], reports["quarter"][watched], strict=True)
-        as_good = [ok or _is_twin(trial, score, time, quarter) for ok, time, quarter in places]
         for row in (trial.label, "All"):
-            rows[row].append([np.mean(as_good) >= 0.9, right.mean() >= 0.9])
+            rows[row].append(back_on_track(trial, reports))
     print_table([f"{len(rows['All'])} jumps", "Back within 5 s", "At the very place"], rows)
     print_confidence(results)
 
@@ -95,12 +102,14 @@ def _is_twin(trial: Trial, score: Score, time: float, quarter: float) -> bool:
     landed = np.interp(trial.land, take.time, take.quarter)
     reported = onset[max(int(np.searchsorted(onset, quarter + 1e-3)) - 1, 0)]
 
-    def notes(last: float, length: float) -> set[tuple[float, float]]:
-        inside = (onset <= last + 0.01) & (onset > last - length + 0.01)
-        return set(zip((last - onset[inside] + 1e-3).round(2), score.pitch[inside], strict=True))
+    def notes(last: float, length: float) -> np.ndarray:
+        inside = (onset <= last + _SAME) & (onset > last - length + _SAME)
+        order = np.lexsort((score.pitch[inside], onset[inside]))
+        return np.stack([last - onset[inside], score.pitch[inside]])[:, order]
+
+    def same(true: float) -> bool:
+        played, there = (notes(last, true - landed) for last in (true, reported))
+        return played.shape == there.shape and np.allclose(played, there, 0, _SAME)
 
     near = time_off(take, take.quarter, trial.true_time(np.array(time))) <= NEAR
-    return any(
-        true > landed and notes(true, true - landed) == notes(reported, true - landed)
-        for true in take.quarter[near]
-    )
+    return any(true > landed and same(true) for true in take.quarter[near])

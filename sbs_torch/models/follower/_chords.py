@@ -12,6 +12,7 @@ from sbs_torch.features._live_spectrum import STEPS, TUNINGS, LiveSpectrum
 from sbs_torch.models.follower._events import LOWEST, PITCHES, Events
 from sbs_torch.models.follower._model import FLUX_LAG, SILENCE_FIT, FollowerModel, Sound
 from sbs_torch.models.follower._particles import Habits, Place
+from sbs_torch.models.follower._search import ChordSearch
 
 FLOOR, LEAST_POWER, PEAK_DECAY = 1e-4, 1e-9, 0.994
 """Silence lies this far under the loudest partial, whose memory fades by this much a frame."""
@@ -44,7 +45,6 @@ class _Chord(NamedTuple):
 class ChordEar:
     """Its keys are whole semitones, and it follows the tuning between them for all particles."""
 
-    every = 4
     calibration = (-1.27, 0.15, 0.13, 1.9, 5.65, 5.52, -10.03)
 
     def __init__(self, model: FollowerModel, events: Events) -> None:
@@ -92,7 +92,10 @@ class ChordEar:
         self._news, self._silence = self._news.addcmul(features, news), self._silence + news
         return heard._replace(sounding=self._sounding)
 
-    def evidence(self) -> Tensor:
+    def search(self, events: Events) -> ChordSearch:
+        return ChordSearch(events, self.timing, self.habits, self._evidence)
+
+    def _evidence(self) -> Tensor:
         news = _in_every_key(self._news * self._weights[:, None]).flatten(1, 2)
         evidence = self._sound.templates.flatten(1, 2).mT @ news
         evidence[:, :1] = self._silence * self._weights[0] * SILENCE_FIT

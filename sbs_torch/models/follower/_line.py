@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from sbs_torch.features import _live_stack as stack
 from sbs_torch.models.follower._events import LOWEST, Events
+from sbs_torch.models.follower._line_search import LineSearch
 from sbs_torch.models.follower._model import first_timing, timing_of
 from sbs_torch.models.follower._particles import Habits, Place
 from sbs_torch.models.follower._voice import AGES, Voice
@@ -18,7 +19,6 @@ KEYS = 12 * stack.THIRDS
 
 _STAGES = (2, 6, 15)  # ages in frames, past each of which a note is judged anew
 _USUAL_AGES = (0.09, 0.09, 0.09, 0.08, 0.65)
-_SEARCH_WEIGHT = 0.7
 _START, _RESTART = 0.007, 0.03
 """Not learned: the pieces that are trained on have much shorter introductions than songs do."""
 
@@ -109,7 +109,6 @@ class _Heard(NamedTuple):
 class LineEar:
     """For events of one note each. It tells keys apart within the octave, and the octave after."""
 
-    every = 2
     calibration = (-2.53, 0.21, 0.48, 3.26, 30.47, 3.22, -26.2)
 
     def __init__(self, model: LineModel, events: Events) -> None:
@@ -138,7 +137,6 @@ class LineEar:
         self._usual = events.sounded.new_tensor(_USUAL_AGES)
         self._turn = torch.stack([(off * math.tau / 12).cos(), (off * math.tau / 12).sin()], 1)
 
-        self._news = torch.zeros(batch, 13, KEYS, device=device)
         self._key = torch.zeros(batch, 2, device=device)  # as a point on the circle
         self._above, self._voiced = torch.zeros(2, batch, device=device)
 
@@ -148,14 +146,11 @@ class LineEar:
         return [_Heard(_Note(*frame), self) for frame in zip(*columns, strict=True)]
 
     def hear(self, sung: Sung) -> _Heard:
-        self._sung, self._now = sung, self._note(sung)
-        held = self._now.pitch[:, 13:26] + self._now.silence[..., None]
-        self._news = self._news + _SEARCH_WEIGHT * held.log()
-        return _Heard(self._now, self)
+        self._sung = sung
+        return _Heard(self._note(sung), self)
 
-    def evidence(self) -> Tensor:
-        news, self._news = self._news, torch.zeros_like(self._news)
-        return news.take_along_dim(self.classes[..., None], 1)
+    def search(self, events: Events) -> LineSearch:
+        return LineSearch(events, self.timing, self.habits)
 
     def judge(self, place: Place) -> tuple[Tensor, Tensor]:
         event, sung = place.event[:, None], self._sung

@@ -61,6 +61,11 @@ class Timing(NamedTuple):
         early = ((expected + _SHORT) / (age + _SHORT)).log() * (0.3 * (doubt + self.spread)).rsqrt()
         return torch.lerp(early.sigmoid(), (0.25 * early + 0.5).sigmoid(), self.tail)
 
+    def hazard(self, age: Tensor, expected: Tensor, doubt: Tensor) -> Tensor:
+        """The chance of ending now, having lasted ``age`` frames."""
+        lasted, lasts = self.survival(torch.stack([age - 0.5, age + 0.5]), expected, doubt)
+        return (1 - lasts / lasted).clamp(min=0.01)
+
     def updated(self, lasted: Tensor, expected: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """The change of log slowness, and its new variance. A pause hardly moves the tempo."""
         error = ((lasted + _SHORT) / (expected + _SHORT)).log()

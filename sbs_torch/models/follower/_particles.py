@@ -11,7 +11,7 @@ from sbs_torch.models.follower._model import Timing
 from sbs_torch.ops import ParticleFilter
 
 _FIELDS = 4  # before the keys: event, age in frames, and mean and variance of the log slowness
-_NEWCOMERS, _THEIR_WEIGHT = 64, 0.02
+_NEWCOMERS = 64
 _OPENING = 8  # events over which the chance of a false start falls to 1/e
 _QUANTILE = 0.35  # the share of the particles that must have reached an event for it to be reported
 
@@ -49,6 +49,13 @@ class Place(NamedTuple):
     keys: Tensor  # [B, K]
 
 
+def evenly_drawn(weights: Tensor) -> Tensor:
+    """[B, newcomers] indices into ``weights`` [B, N], each about as often as its weight says."""
+    points = (torch.arange(_NEWCOMERS, device=weights.device) + 0.5) / _NEWCOMERS
+    total = weights.cumsum(1)
+    return torch.searchsorted(total, points * total[:, -1:])
+
+
 class Swarm:
     """Each frame a particle stays or moves to the next event.
 
@@ -61,7 +68,6 @@ class Swarm:
     ) -> None:
         self._timing, self._habits, self._generator = timing, habits, generator
         self._frames, self._last = written_frames(events), events.counts[:, None] - 1
-        self._halves = self._frames.new_tensor([-0.5, 0.5])[:, None, None]
         self._begun = torch.cat([self._frames.new_tensor([1, 1, 0]), timing.doubt[None]])
         start = torch.cat([self._begun.new_zeros(1), self._begun[1:], habits.keys])
         self._filter = ParticleFilter(
@@ -85,21 +91,11 @@ class Swarm:
         mean = (own[:, None] @ state)[:, 0] / own.sum(1, keepdim=True)
         return Place(mass, event, mean[:, 1], (-mean[:, 2]).exp(), mean[:, _FIELDS:])
 
-    def send(self, lost: Tensor, belief: Tensor, speed: Tensor) -> None:
-        """Where ``lost`` [B], put draws from ``belief`` [B, J, K] in place of the weakest."""
-        noise = self._uniform(2 * _NEWCOMERS).view(2, -1)
-        if lost.device.type == "cpu" and not lost.any():
-            return
+    def send(self, lost: Tensor, newcomers: Tensor, weight: float) -> None:
+        """Where ``lost`` [B], put ``newcomers`` in place of the weakest, with that much weight."""
         state, log_weights, _, _ = self._filter.particles
-        event = torch.searchsorted(belief.sum(2).cumsum(1), noise[0].repeat(len(lost), 1))
-        event = event.minimum(self._last)
-        age = 1 + (noise[1] * self._frames.gather(1, event)).floor()
-        slowness = -0.5 * speed.log()[:, None].expand_as(age)
-        fields = torch.stack([event.float(), age, slowness, self._timing.doubt.expand_as(age)], 2)
-        keys = belief.take_along_dim(event[..., None], 1) + 1e-30
-        newcomers = torch.cat([fields, keys / keys.sum(2, keepdim=True)], 2)
         weakest = log_weights.topk(_NEWCOMERS, largest=False).indices
-        joined = log_weights.scatter(1, weakest, math.log(_THEIR_WEIGHT / _NEWCOMERS))
+        joined = log_weights.scatter(1, weakest, math.log(weight / (1 - weight) / _NEWCOMERS))
         seeded = state.scatter(1, weakest[..., None].expand_as(newcomers), newcomers)
         self._filter.particles = self._filter.particles._replace(
             state=torch.where(lost[:, None, None], seeded, state),
@@ -115,8 +111,7 @@ class Swarm:
         position, age, event = position.detach(), age.detach(), position.long()
         following, waiting = (event + 1).minimum(self._last), event == 0
         expected = self._frames.gather(1, event) * slowness.exp()
-        lasted, lasts = self._timing.survival(age + self._halves, expected, doubt)
-        hazard = (1 - lasts / lasted).clamp(min=0.01).where(~waiting, habits.start)
+        hazard = self._timing.hazard(age, expected, doubt).where(~waiting, habits.start)
         hazard = hazard * heard.sounding * (following > event)
         kept = keys * heard.held(event, age, expected)
         drifted = (keys @ habits.drift) * heard.begun(following)

@@ -9,10 +9,9 @@ from torch.nn.functional import pad
 from sbs_torch.models.follower._events import HOP, Events, written_frames
 from sbs_torch.models.follower._model import Timing
 from sbs_torch.models.follower._particles import Habits, Heard, Place, Swarm
-from sbs_torch.models.follower._search import NEARBY, Search
+from sbs_torch.models.follower._search import Search
 
 _PARTICLES = 256
-_LOST, _FOUND = 0.02, 0.35  # the search's belief near the particles, and in its own best place
 _MEMORIES = 0.6, 3.0  # seconds of sound over which the fit is averaged
 
 _Frame = TypeVar("_Frame", contravariant=True)
@@ -34,17 +33,12 @@ class Ear(Protocol[_Frame]):
     timing: Timing
 
     @property
-    def every(self) -> int:
-        """Frames to a step of the search."""
-
-    @property
     def calibration(self) -> tuple[float, ...]:
         """The weights of ``Tracker.signs`` in the log odds of being right."""
 
     def hear(self, frame: _Frame, /) -> Heard: ...
 
-    def evidence(self) -> Tensor:
-        """[B, J, K] log likelihoods of every event and key, for the frames since it was asked."""
+    def search(self, events: Events) -> Search: ...
 
     def judge(self, place: Place) -> tuple[Tensor, Tensor]:
         """[B] each: how well the latest frame fits there, from 0 to 1, and the transposition."""
@@ -55,14 +49,14 @@ class Tracker(Generic[_Frame]):
         (batch, count), device = events.quarter.shape, events.quarter.device
         self._ear, self._steps = ear, 0
         self._swarm = Swarm(events, ear.timing, ear.habits, generator, _PARTICLES)
-        self._search = Search(events, ear.habits, ear.every)
+        self._search = ear.search(events)
         self._index = torch.arange(count, device=device)
         self._places = torch.stack(
             [events.quarter, events.span * (self._index > 0), written_frames(events)], 2
         )
         self._reported = events.quarter[:, 0]
         self._confidence = self._transposition = torch.zeros(batch, device=device)
-        self._forgetting = ear.every * HOP / torch.tensor(_MEMORIES, device=device)
+        self._forgetting = self._search.every * HOP / torch.tensor(_MEMORIES, device=device)
         self._fits = torch.zeros(batch, len(_MEMORIES), device=device)
         # The search's recent agreement, and how far these averages have filled since the start.
         self._agreement = torch.zeros(batch, 2, device=device)
@@ -72,6 +66,7 @@ class Tracker(Generic[_Frame]):
 
     def step(self, frame: _Frame) -> Estimate:
         heard = self._ear.hear(frame)
+        self._search.hear(heard)
         place = self._swarm.place(self._swarm.step(heard))
         row = self._places.take_along_dim(place.event[:, None, None], 1)
         quarter, span, frames = row[:, 0].unbind(1)
@@ -81,27 +76,32 @@ class Tracker(Generic[_Frame]):
             self._reported - quarter < 1, quarter.maximum(self._reported), quarter
         )
         self._steps += 1
-        if self._steps % self._ear.every == 0:
+        if self._steps % self._search.every == 0:
             self._look_around(place, heard.sounding)
         return Estimate(self._reported, place.speed, self._confidence, self._transposition)
 
     def _look_around(self, place: Place, sounding: Tensor) -> None:
         """Send particles where the search is sure and they are not, and weigh the confidence."""
         distance = (self._index - place.event[:, None]).abs()
-        near = distance <= NEARBY
-        belief = self._search.step(self._ear.evidence(), sounding, place.speed, near)
-        trust = (belief * near).sum(1, keepdim=True)
-        surest = pad(belief, (NEARBY, NEARBY)).unfold(1, 2 * NEARBY + 1, 1).sum(2).amax(1)
-        lost = (trust[:, 0] < _LOST) & (surest > _FOUND)
-        self._swarm.send(lost, self._search.belief, place.speed)
-
-        fit, self._transposition = self._ear.judge(place)
         begun = place.event > 0
         share = self._forgetting * sounding * begun[:, None]
+        belief = self._search.look(place, sounding, share[:, 1:] * self._confidence[:, None])
+        trust = (belief * (distance <= self._search.handover.nearby)).sum(1, keepdim=True)
+        self._hand_over(belief, trust[:, 0], place)
+
+        fit, self._transposition = self._ear.judge(place)
         self._fits = self._fits.lerp(fit[:, None], share)
         self._agreement = self._agreement.lerp(pad(trust, (0, 1), value=1), share[:, 1:])
         together = (place.mass * (distance <= 1)).sum(1, keepdim=True)
         odds = torch.cat([trust, together], 1).logit(1e-3)
         self.signs = torch.cat([torch.ones_like(trust), odds, self._fits, self._agreement], 1)
         self._confidence = (self.signs * self._calibration).sum(1).sigmoid() * begun
-        self._search.remember(place.keys, share[:, 1:] * self._confidence[:, None])
+
+    def _hand_over(self, belief: Tensor, trust: Tensor, place: Place) -> None:
+        nearby, lead, found, weight = self._search.handover
+        windows = pad(belief[:, 1:], (nearby + 1, nearby)).unfold(1, 2 * nearby + 1, 1)
+        surest, centre = windows.sum(2).max(1)
+        lost = (surest > lead * trust) & (surest > found)
+        if lost.device.type != "cpu" or lost.any():  # elsewhere, asking would stall the device
+            among = ((self._index - centre[:, None]).abs() <= nearby) & (self._index > 0)
+            self._swarm.send(lost, self._search.guesses(among, place), weight)
