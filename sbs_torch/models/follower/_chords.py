@@ -18,7 +18,9 @@ FLOOR, LEAST_POWER, PEAK_DECAY = 1e-4, 1e-9, 0.994
 """Silence lies this far under the loudest partial, whose memory fades by this much a frame."""
 
 _WIDEST = 12  # semitones of transposition, either way
-_OTHER_KEY, _KEY_CHANGE, _START = 1e-3, 1e-6, 0.05
+_OTHER_KEY, _KEY_CHANGE, _START = 1e-3, 1e-12, 0.05
+_WORST_FIT = 0.35  # any worse is a wrong note, at which the particles must not stick
+_KEY_MEMORY = 0.05  # the share of each look in the key that is reported
 _STALE, _RISE_WEIGHT, _SEARCH_WEIGHT = 0.05, 0.3, 0.4
 
 
@@ -31,11 +33,13 @@ class _Chord(NamedTuple):
 
     def held(self, event: Tensor, age: Tensor, expected: Tensor) -> Tensor:
         fit = self.product(0, event).masked_fill((event == 0)[..., None], SILENCE_FIT)
-        return (self.sound.held * fit).exp()
+        return (self.sound.held * fit.clamp(min=_WORST_FIT)).exp()
 
     def begun(self, event: Tensor) -> Tensor:
         attack = torch.addcmul(self.sound.attack, self.product(1, event), self.sound.rising)
-        return torch.addcmul(attack, self.product(0, event), self.sound.held).exp()
+        return torch.addcmul(
+            attack, self.product(0, event).clamp(min=_WORST_FIT), self.sound.held
+        ).exp()
 
     def product(self, kind: int, event: Tensor) -> Tensor:
         rows = self.templates[kind].index_select(0, (event + self.first).flatten())
@@ -65,6 +69,7 @@ class ChordEar:
         self._tuning = torch.full((batch, 1, 1), TUNINGS // 2, device=device)
         self._event = torch.zeros_like(self._first)
         self._key = torch.full_like(self._tuning, _WIDEST)
+        self._keys = 1e-3 * self.habits.keys.expand(batch, -1)
         self._news = torch.zeros(batch, 2, PITCHES, device=device)
         self._silence = torch.zeros(batch, 1, 1, device=device)
         self._weights = _SEARCH_WEIGHT * torch.stack(
@@ -103,7 +108,8 @@ class ChordEar:
         return evidence
 
     def judge(self, place: Place) -> tuple[Tensor, Tensor]:
-        self._event, self._key = place.event[:, None], place.keys.argmax(1)[:, None, None]
+        self._keys = self._keys.lerp(place.keys, _KEY_MEMORY * self._sounding)
+        self._event, self._key = place.event[:, None], self._keys.argmax(1)[:, None, None]
         self._retune()
         fit = (self._fit * place.mass).sum(1) / self._best[:, 0]
         tuning = (self._tuning - TUNINGS // 2) / STEPS

@@ -14,11 +14,12 @@ _RIGHT, _WRONG = _YOUNG, _YOUNG + 1  # the slots after those
 
 # The chances, for each note, that the singer jumps, leaves it out, sings another pitch, or is
 # succeeded by something that is not in the score; and that a jump is into a new key.
-_JUMP, _OMITTED, _MISSED, _ASTRAY, _NEW_KEY = 3e-3, 0.01, 0.02, 1e-3, 0.02
+_JUMP, _OMITTED, _MISSED, _ASTRAY, _NEW_KEY = 0.01, 0.005, 0.02, 1e-3, 0.02
 _FORGIVEN = 0.7  # how far a wrong note's likelihood goes toward that of the best pitch
 _MID_SCORE = 0.1  # the odds of a start elsewhere, against one at the first note
 _FREE_HAZARD, _TO_FIRST, _TO_ANY = 0.08, 0.2, 0.02  # of a note that is not in the score
-_NEW_TEMPO = 0.04  # the variance that a jump adds to the log tempo
+_OPENING = 4  # events over which the chance of a false start falls to 1/e
+_NEW_TEMPO, _LOOSER = 0.03, 0.01  # variances added: to the log tempo by a jump, and to log lengths
 _FADING, _KEY_MEMORY = 0.9, 0.02  # a frame
 
 
@@ -32,10 +33,10 @@ class LineSearch:
     """
 
     every = 2
-    handover = Handover(nearby=1, lead=10, found=0.4, weight=0.9)
+    handover = Handover(nearby=1, lead=10, found=0.5, weight=0.9)
 
     def __init__(self, events: Events, timing: Timing, habits: Habits) -> None:
-        self._timing, self._habits = timing, habits
+        self._timing, self._habits = timing._replace(spread=timing.spread + _LOOSER), habits
         (batch, count), last = events.quarter.shape, events.counts[:, None] - 1
         index = torch.arange(count, device=last.device)
         slot = torch.arange(_WRONG + 1, device=last.device)[:, None]
@@ -44,6 +45,7 @@ class LineSearch:
         self._frames = written_frames(events)[:, None]
         self._written = ((index > 0) & (index <= last)).float()
         self._anywhere, self._first = self._written / last, (index == 1).float()
+        self._restart = habits.restart * (-index / _OPENING).exp() * self._written
         self._ends = (index < last).float()[:, None]
         missed = _MISSED * self._written[:, None] * self._ends
         self._fates = torch.cat([1 - missed, missed], 1)
@@ -67,7 +69,7 @@ class LineSearch:
         change, narrowed = self._timing.updated(age, expected, doubt)
         tempo = torch.stack([torch.ones_like(age), (slowness + change).clamp(-1.1, 1.1), narrowed])
         keys, fields = self._entering(
-            (self._belief * hazard[..., None]).sum(1), tempo * (self._mass * hazard)
+            (self._belief * hazard[..., None]).sum(1), tempo * (self._mass * hazard), heard.sounding
         )
         begun = keys * heard.begun(self._event[:, 0])
 
@@ -76,7 +78,8 @@ class LineSearch:
         held[:, _WRONG].lerp_(held[:, _WRONG].amax(2, keepdim=True), self._forgiven)
         # A long silence is a pause, and no reason to prefer a place with a written rest.
         self._alert = torch.maximum(self._alert * _FADING, heard.sounding)
-        alert, stays = self._alert[..., None, None], (1 - hazard * self._ends)[..., None]
+        stays = (1 - hazard * self._ends) * (1 - self._restart * heard.sounding)[:, None]
+        alert, stays = self._alert[..., None, None], stays[..., None]
         kept = held.mul_(stays * alert).add_(stays * (1 - alert)).mul_(self._belief)
         self._grow(begun, fields, kept)
         followed = self._belief[:, _RIGHT, 1:].sum(1)
@@ -93,7 +96,7 @@ class LineSearch:
         keys = self._belief.flatten(1, 2).take_along_dim(drawn, 1)
         return torch.cat([fields.take_along_dim(drawn, 1), keys / keys.sum(2, keepdim=True)], 2)
 
-    def _entering(self, keys: Tensor, tempo: Tensor) -> tuple[Tensor, Tensor]:
+    def _entering(self, keys: Tensor, tempo: Tensor, sounding: Tensor) -> tuple[Tensor, Tensor]:
         """The belief [B, J, K] in each event's beginning now, and its fields [3, B, J].
 
         From the ``keys`` [B, J, K] that leave each event, and the ``tempo`` [3, B, slots, J]: the
@@ -103,7 +106,8 @@ class LineSearch:
         free, waited = tempo[0, :, :_WRONG, :1].sum(1), tempo[0, :, _WRONG, :1]
         keys, tempo = keys * self._written[..., None], tempo.sum(2) * self._written
         anywhere = tempo.sum(2, keepdim=True)
-        starting = (_TO_FIRST * free + waited) * self._first
+        again = sounding * (self._mass.sum(1) * self._restart).sum(1, keepdim=True)
+        starting = (_TO_FIRST * free + waited + again) * self._first
         starting = starting + (_TO_ANY * free + _MID_SCORE * waited) * self._anywhere
         astray = (1 - _TO_FIRST - _TO_ANY) * free + _ASTRAY * anywhere[0]
 

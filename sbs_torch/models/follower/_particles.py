@@ -142,7 +142,7 @@ class Swarm:
             fields, keys = self._begun.where(restarts, fields), fresh.where(restarts, keys)
             chosen = again.where(restarts[..., 0], chosen)
         # The floor keeps a key within reach, and its number out of the slow subnormal range.
-        keys = keys / keys.sum(2, keepdim=True) + 1e-12
+        keys = keys / keys.sum(2, keepdim=True) + 1e-20
         # The weight is the joint over the proposal, which the gradient holds fixed.
         gain = total.detach().log()
         if chosen.requires_grad:

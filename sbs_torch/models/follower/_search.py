@@ -11,7 +11,9 @@ from sbs_torch.models.follower._events import Events, written_frames
 from sbs_torch.models.follower._model import Timing
 from sbs_torch.models.follower._particles import Habits, Heard, Place, evenly_drawn
 
-_JUMP, _STUMBLE, _NEW_KEY = 1e-7, 30.0, 0.02
+_JUMP, _STUMBLE, _NEW_KEY = 1e-6, 30.0, 0.02
+_LOYALTY, _MOST_LOYAL = 3.0, 0.5
+"""The followed place is spared this many times its usual shortfall, up to this log likelihood."""
 
 
 class Handover(NamedTuple):
@@ -54,6 +56,7 @@ class ChordSearch:
         self._index, self._frames = index, written_frames(events)
         self._inside, self._waiting = (index <= last)[..., None], index == 0
         self._key = habits.keys.expand(len(last), -1)  # the one that was last followed
+        self._shortfall = torch.zeros_like(self._frames[:, :1])
         self._belief = (self._waiting + 1e-3 / last)[..., None] * self._inside * habits.keys
 
     def hear(self, heard: Heard) -> None:
@@ -74,6 +77,12 @@ class ChordSearch:
         belief = torch.addcmul(belief + pad(hurried, (0, 0, 2, -2)), jump[..., None], key[:, None])
         evidence = self._evidence()
         evidence = (evidence - evidence.amax((1, 2), keepdim=True)).clamp(min=-30)
+        # Wrong notes fit some repeat of the passage better, which must not add up to a jump.
+        own = (evidence * self._key[:, None]).sum(2)
+        shortfall = own.amax(1, keepdim=True) - own.masked_fill(~near, -30).amax(1, keepdim=True)
+        self._shortfall = self._shortfall.lerp(shortfall, 0.3 * sure)
+        loyalty = (_LOYALTY * self._shortfall).clamp(max=_MOST_LOYAL) * sounding
+        evidence = evidence + (loyalty * near)[..., None]
         belief = (belief + 1e-20) * evidence.exp() * self._inside
         self._belief = belief / belief.sum((1, 2), keepdim=True)
         return self._belief.sum(2)
