@@ -27,6 +27,7 @@ from sbs_torch.pipelines.networks import model_of_kind
 from sbs_torch.train.follower.lines import heard_whole
 
 _SECONDS = 25  # of a take that is followed straight through
+_DECAY = 3e-5  # of the weights, since the signs say much the same
 
 
 def line(options: Options) -> None:
@@ -45,7 +46,8 @@ def line(options: Options) -> None:
         *mismatched(songs[::5]),
         *mismatched(_short(solfege[::2])),
     ]
-    trials += jumping(solfege[::2], 1, rng)
+    trials += jumping([*solfege[::2], *backed(solfege[1::2], options)], 1, rng, bars=4)
+    trials += jumping([*songs[::4], *backed(songs[2::4], options)], 1, rng, bars=2)
     network, model = (model_of_kind("default", x) for x in ("follower_voice", "follower_line"))
 
     def frames(audio: list[Tensor]) -> Iterator[Sung]:
@@ -109,11 +111,12 @@ def _fit(
             )
     inputs, target = torch.cat(signs), torch.from_numpy(np.concatenate(right)).float()
     weights = torch.zeros(inputs.shape[1], requires_grad=True)
-    optimizer = torch.optim.LBFGS([weights], max_iter=100, line_search_fn="strong_wolfe")
+    optimizer = torch.optim.LBFGS([weights], max_iter=500, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         optimizer.zero_grad()
         value = binary_cross_entropy_with_logits(inputs @ weights, target)
+        value = value + _DECAY * weights.square().sum()
         value.backward()
         return value
 

@@ -55,10 +55,17 @@ def corpora(options: Options) -> None:
 
 
 def jumps(options: Options) -> None:
-    """In ``solo/``, a fourth under the score."""
-    takes = _transposed(sets.solfege(options), options, -5)
-    trials = jumping(takes, 1, np.random.default_rng(0))
-    print_jumps(list(zip(trials, follow([x.take for x in trials], options.model), strict=True)))
+    """A fourth under the score: by eight bars in ``solo/``, and by two in the short ``lyrics/``."""
+    for name, takes, bars, rounds in (
+        ("`solo/`", sets.solfege(options), 8, 1),
+        ("`lyrics/`", sets.songs(options), 2, 2),
+    ):
+        takes = _transposed(takes, options, -5)
+        for label, heard in ((name, takes), (f"{name} over a backing", backed(takes, options))):
+            trials = jumping(heard, rounds, np.random.default_rng(0), bars)
+            reports = follow([trial.take for trial in trials], options.model)
+            print(f"\n### {label}")
+            print_jumps(list(zip(trials, reports, strict=True)))
 
 
 def confidence(options: Options) -> None:

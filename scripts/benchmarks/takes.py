@@ -1,5 +1,6 @@
 """Recordings with their scores and true onsets, ways to make them harder, and following them."""
 
+import math
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -33,7 +34,7 @@ Reports = dict[str, np.ndarray]
 """The columns of ``X.follow.csv``."""
 
 LIMITS = ["100 ms", "300 ms", "500 ms"]
-_KARAOKE_SECONDS = 30
+_KARAOKE_SECONDS, _BATCH = 30, 16
 
 
 class Take(NamedTuple):
@@ -45,7 +46,14 @@ class Take(NamedTuple):
 
 
 def follow(takes: list[Take], model: str = "default", **options: Any) -> list[Reports]:
-    """As one batch."""
+    """In batches of like length."""
+    order, found = np.argsort([len(take.audio) for take in takes]), {}
+    for batch in np.array_split(order, math.ceil(len(takes) / _BATCH)):
+        found.update(zip(batch, _together([takes[x] for x in batch], model, options), strict=True))
+    return [found[index] for index in range(len(takes))]
+
+
+def _together(takes: list[Take], model: str, options: dict[str, Any]) -> list[Reports]:
     longest = max(len(take.audio) for take in takes)
     audio = np.stack([np.pad(take.audio, (0, longest - len(take.audio))) for take in takes])
     streams = BatchFollower([take.score for take in takes], model=model, **options).push(audio)

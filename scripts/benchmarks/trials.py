@@ -12,7 +12,7 @@ from sbs_torch._values import SAMPLE_RATE, Score
 from sbs_torch.io.scores.reading import read_score
 
 NEAR = 0.3  # seconds from the right note
-_ALLOWED, _WATCHED = 5, 7  # seconds after a jump
+_NOTICED, _ALLOWED, _WATCHED = 2, 5, 7  # seconds after a jump
 _SAME = 0.01  # quarter notes: more than a table's times are rounded by
 
 
@@ -80,6 +80,14 @@ def print_jumps(results: Sequence[tuple[Trial, Reports]]) -> None:
             rows[row].append(back_on_track(trial, reports))
     print_table([f"{len(rows['All'])} jumps", "Back within 5 s", "At the very place"], rows)
     print_confidence(results)
+    said = []
+    for trial, reports in results:
+        score = read_score(trial.take.score)
+        late = ~is_right(trial, reports) & (reports["time"] >= trial.leave + _NOTICED)
+        wrong = zip(*(reports[name][late] for name in ("time", "quarter", "lost")), strict=True)
+        said += [lost for time, quarter, lost in wrong if not _is_twin(trial, score, time, quarter)]
+    print(f"... of the {len(said)} on other music, {_NOTICED} s or more after the jump: ", end="")
+    print(f"{sum(said) / max(len(said), 1):.3f}")
 
 
 def print_confidence(results: Sequence[tuple[Trial, Reports]]) -> None:

@@ -83,6 +83,18 @@ def test_chords_are_followed_in_another_key(score, cents):
     assert last.transposition == pytest.approx(cents[-1] / 100, abs=0.5)
 
 
+def test_wrong_notes_change_neither_the_key_nor_the_place_for_a_repeat_without_them(tmp_path):
+    written = np.concatenate([CHORDS[:24], CHORDS[:24]])
+    written[3:24:3] += 2
+    edges = np.append(QUARTERS[:24], QUARTERS[24] + QUARTERS[:25]) / 2
+    rows = (f"{edges[n]},{edges[n + 1]},{x}\n" for n, chord in enumerate(written) for x in chord)
+    (score := tmp_path / "twice.csv").write_text("onset,offset,pitch\n" + "".join(rows))
+    follower = Follower(score)
+    last = follower.push(played(range(24))[0])
+    assert QUARTERS[23] <= last.quarter < QUARTERS[24]
+    assert max(abs(report.transposition) for report in follower.reports) < 0.5
+
+
 def test_other_music_has_little_confidence(score):
     assert reports(score, played(RNG.permutation(40)[:20], cents=100)[0])[40:, 3].mean() < 0.35
 

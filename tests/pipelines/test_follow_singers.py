@@ -66,10 +66,8 @@ def test_the_place_and_the_key_are_found(followed, name):
     reports = followed[name]
     time, quarter = np.array(reports).T[:2]
     assert following_scores(time, quarter, TIMES[:-1], QUARTERS[:-1])[1] >= 0.9
-    # A piano may pass for the first note, but not for the second.
-    assert quarter[time < 0.8].max() < (1 if name == "over a piano" else 0)
-    lately = np.resize(SHIFTS.get(name, -5), 20)[-6:].mean()  # a drift is told a few notes late
-    assert reports[-1].transposition == pytest.approx(lately, abs=0.5)
+    assert (quarter[time < 0.8] == -1).all()
+    assert reports[-1].transposition == pytest.approx(np.min(SHIFTS.get(name, -5)), abs=0.5)
     assert reports[-1].confidence > 0.8 and not any(report.lost for report in reports)
 
 
@@ -81,9 +79,61 @@ def test_the_summary_tells_of_a_drift_and_of_being_lost(followed, score):
         return trace.summary("take.wav", score)
 
     assert summary("a fourth down") == ("reached bar 4 of tune.mid, 5 semitones lower", ())
-    assert "1 octave lower at first and 1 octave and " in summary("sinking").text
+    assert "at first and 1 octave and 2 semitones lower at the end" in summary("sinking").text
     (warning,) = summary("another tune").warnings
     assert warning.startswith("take.wav: lost its place in tune.mid at ")
+
+
+JUMPS = {  # the notes of the score that are sung; the last fourteen take five seconds
+    "a skip": [*range(8), *range(40, 54)],
+    "a repeat": [*range(14), *range(2, 16)],
+    "a start in the middle": [*range(30, 44)],
+    "a skip over a piano": [*range(8), *range(24, 38)],
+    "a pause and a wrong note": [*range(16)],
+}
+
+
+@pytest.fixture(scope="module")
+def jumped(tmp_path_factory):
+    """Each take's reports, the time of each of its notes, and that note's place in the score."""
+    rng = np.random.default_rng(0)
+    tune, values = rng.choice([62, 64, 66, 67, 69, 71, 72, 74], 60), rng.choice([0.5, 0.5, 1.5], 60)
+    edges, path = np.append(0, values.cumsum()), tmp_path_factory.mktemp("jumps") / "song.mid"
+    write_midi(
+        path, {"voice": Notes(edges[:-1] / 2, edges[1:] / 2, 1.0 * tune, tune, values)}, None
+    )
+    takes, truths = np.zeros((len(JUMPS), 12 * 16000), np.float32), []
+    for take, (name, order) in zip(takes, JUMPS.items(), strict=True):
+        pitch, lengths = tune[order] - 5.0, 0.42 * values[order]
+        onset = 0.3 + lengths.cumsum() - lengths
+        if "pause" in name:
+            onset[8:], pitch[11] = onset[8:] + 4, pitch[11] + 3
+        notes = Notes(onset, onset + lengths, pitch, tune[order], lengths)
+        voice = sing_notes(notes, torch.Generator().manual_seed(0)).numpy()
+        piano = struck([[38, 57, 62, 66], [45, 57, 61, 64]], 0.7, len(voice))
+        take[: len(voice)] = voice + ("piano" in name) * piano * voice.std() / piano.std()
+        truths.append((onset, edges[order]))
+    streams = BatchFollower([path] * len(takes)).push(takes)
+    return {name: (x, *truth) for name, x, truth in zip(JUMPS, streams, truths, strict=True)}
+
+
+@pytest.mark.parametrize("name", list(JUMPS)[:-1])
+def test_a_singer_who_jumps_is_found_again_and_doubted_until_then(jumped, name):
+    reports, onset, place = jumped[name]
+    time, quarter, _, confidence = np.array(reports).T[:4]
+    assert onset[-4] - onset[-14] < 5
+    heard = np.searchsorted(time, onset[-4:] + 0.15)
+    assert (place[-4:] <= quarter[heard]).all() and (quarter[heard] < place[-4:] + 0.5).all()
+    last = reports[heard[-1]]
+    assert last.confidence > 0.9 and not last.lost and abs(last.transposition + 5) < 0.5
+    assert confidence[(time > onset[-14] + 0.3) & (time < onset[-4])].min() < 0.3
+
+
+def test_a_pause_and_a_wrong_note_are_no_jump(jumped):
+    reports, onset, place = jumped["a pause and a wrong note"]
+    time, quarter = np.array(reports).T[:2]
+    assert following_scores(time, quarter, onset, place)[1] == 1
+    assert (np.diff(quarter) >= 0).all() and not any(report.lost for report in reports)
 
 
 def test_the_command_reports_the_octave(sbs, score, followed, tmp_path):

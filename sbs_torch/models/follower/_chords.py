@@ -49,7 +49,7 @@ class _Chord(NamedTuple):
 class ChordEar:
     """Its keys are whole semitones, and it follows the tuning between them for all particles."""
 
-    calibration = (-1.27, 0.15, 0.13, 1.9, 5.65, 5.52, -10.03)
+    calibration = (-2.25, 0.22, 0.17, 1.22, 7.29, 0.21, -0.3, -2.1, 10.05, 1.64, -10.7, -2.37)
 
     def __init__(self, model: FollowerModel, events: Events) -> None:
         self._sound, self.timing = model(events)

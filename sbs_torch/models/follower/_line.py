@@ -109,7 +109,7 @@ class _Heard(NamedTuple):
 class LineEar:
     """For events of one note each. It tells keys apart within the octave, and the octave after."""
 
-    calibration = (-2.53, 0.21, 0.48, 3.26, 30.47, 3.22, -26.2)
+    calibration = (-0.2, 1.25, -0.29, -0.01, -3.84, 2.0, 5.4, -4.16, 5.77, 4.11, -5.48, -0.33)
 
     def __init__(self, model: LineModel, events: Events) -> None:
         (batch, _), device = events.quarter.shape, events.quarter.device
@@ -159,7 +159,7 @@ class LineEar:
         fit = (near.gather(1, self._rows[written[:, 0] % 12]) * place.keys).sum(1)
 
         share = 0.1 * sung.voiced * (place.event > 0)
-        self._key = self._key.lerp(place.keys @ self._turn, share[:, None])
+        self._key = self._key.lerp(place.keys @ self._turn, 3 * share[:, None])
         self._above = self._above.lerp(sung.height - written[:, 0], share)
         self._voiced = self._voiced.lerp(torch.ones_like(share), share)
         key = torch.atan2(self._key[:, 1], self._key[:, 0]) * (12 / math.tau)

@@ -91,6 +91,13 @@ class Swarm:
         mean = (own[:, None] @ state)[:, 0] / own.sum(1, keepdim=True)
         return Place(mass, event, mean[:, 1], (-mean[:, 2]).exp(), mean[:, _FIELDS:])
 
+    def foresight(self) -> Tensor:
+        """[B]: the log likelihood of the frames since it was last asked, if not far under 0."""
+        particles = self._filter.particles
+        nothing = torch.zeros_like(particles.log_likelihood)
+        self._filter.particles = particles._replace(log_likelihood=nothing)
+        return particles.log_likelihood.clamp(min=-3)
+
     def send(self, lost: Tensor, newcomers: Tensor, weight: float) -> None:
         """Where ``lost`` [B], put ``newcomers`` in place of the weakest, with that much weight."""
         state, log_weights, _, _ = self._filter.particles

@@ -12,7 +12,8 @@ from sbs_torch.models.follower._particles import Habits, Heard, Place, Swarm
 from sbs_torch.models.follower._search import Search
 
 _PARTICLES = 256
-_MEMORIES = 0.6, 3.0  # seconds of sound over which the fit is averaged
+_MEMORIES = 0.6, 3.0  # seconds of sound over which the signs of being right are averaged
+_LEAP = 4  # events: a longer move is to a new place
 
 _Frame = TypeVar("_Frame", contravariant=True)
 
@@ -57,9 +58,11 @@ class Tracker(Generic[_Frame]):
         self._reported = events.quarter[:, 0]
         self._confidence = self._transposition = torch.zeros(batch, device=device)
         self._forgetting = self._search.every * HOP / torch.tensor(_MEMORIES, device=device)
-        self._fits = torch.zeros(batch, len(_MEMORIES), device=device)
-        # The search's recent agreement, and how far these averages have filled since the start.
-        self._agreement = torch.zeros(batch, 2, device=device)
+        # For each memory: the fit, the particles' log likelihood, the search's agreement, and how
+        # far these averages have filled since the start.
+        self._recent = torch.zeros(batch, 4, len(_MEMORIES), device=device)
+        self._settled = torch.zeros(batch, 1, device=device)  # toward 1, from 0 at each leap
+        self._event = torch.zeros_like(events.counts)
         self._calibration = torch.tensor(ear.calibration, device=device)
         self.signs = torch.zeros(batch, len(ear.calibration), device=device)
         """What the confidence is made of."""
@@ -90,11 +93,13 @@ class Tracker(Generic[_Frame]):
         self._hand_over(belief, trust[:, 0], place)
 
         fit, self._transposition = self._ear.judge(place)
-        self._fits = self._fits.lerp(fit[:, None], share)
-        self._agreement = self._agreement.lerp(pad(trust, (0, 1), value=1), share[:, 1:])
+        now = torch.stack([fit, self._swarm.foresight(), trust[:, 0], torch.ones_like(fit)], 1)
+        self._recent = self._recent.lerp(now[..., None], share[:, None])
+        stayed, self._event = (place.event - self._event).abs() <= _LEAP, place.event
+        self._settled = (self._settled * stayed[:, None]).lerp(now[:, -1:], share[:, :1])
         together = (place.mass * (distance <= 1)).sum(1, keepdim=True)
         odds = torch.cat([trust, together], 1).logit(1e-3)
-        self.signs = torch.cat([torch.ones_like(trust), odds, self._fits, self._agreement], 1)
+        self.signs = torch.cat([now[:, -1:], odds, self._recent.flatten(1), self._settled], 1)
         self._confidence = (self.signs * self._calibration).sum(1).sigmoid() * begun
 
     def _hand_over(self, belief: Tensor, trust: Tensor, place: Place) -> None:

@@ -21,7 +21,7 @@ from sbs_torch.pipelines.streaming import Mono, Windows, as_floats
 
 ScoreFile = str | os.PathLike[str]
 
-_DOUBTFUL, _PATIENCE, _FOUND_AGAIN = 0.3, 1.0, 0.6
+_DOUBTFUL, _PATIENCE, _FOUND_AGAIN = 0.3, 0.5, 0.5
 """It is lost after this low a confidence for this many seconds, and until this high a one."""
 
 

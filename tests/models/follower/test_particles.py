@@ -63,16 +63,16 @@ def test_the_weights_and_their_gradient_are_those_of_all_paths():
 
     results = []
     for method in (enumerated, filtered):
-        chances = torch.tensor([0.05, 0.3, 0.05, 0.2, 0.6, 0.2]).log().requires_grad_()
+        chances = torch.tensor([0.3, 0.3, 0.3, 0.2, 0.6, 0.2]).log().requires_grad_()
         change, start, restart = chances[3:].exp()
         drift = torch.eye(2).lerp(1 - torch.eye(2), change)
         habits = Habits(torch.tensor([0.8, 0.2]), drift, start, restart)
         mass = method(frames, timing_of(chances[:3]), habits)
         results.append((mass.detach(), *torch.autograd.grad(mass[2].log(), chances)))
     (exact, slope), (mass, estimate) = results
-    assert slope[:3].abs().max() > 0.02  # so that a timing with no gradient would fail
-    assert mass == pytest.approx(exact, abs=0.01)
-    assert estimate == pytest.approx(slope, abs=0.01)
+    assert slope[:3].abs().min() > 0.04  # so that a timing with no gradient would fail
+    assert mass == pytest.approx(exact, abs=0.005)
+    assert estimate == pytest.approx(slope, abs=0.005)
 
 
 @torch.no_grad()
