@@ -36,6 +36,7 @@ class LineSearch:
     handover = Handover(nearby=1, lead=10, found=0.5, weight=0.9)
 
     def __init__(self, events: Events, timing: Timing, habits: Habits) -> None:
+        assert habits.restart is not None
         self._timing, self._habits = timing._replace(spread=timing.spread + _LOOSER), habits
         (batch, count), last = events.quarter.shape, events.counts[:, None] - 1
         index = torch.arange(count, device=last.device)
