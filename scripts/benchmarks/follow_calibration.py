@@ -48,6 +48,7 @@ def line(options: Options) -> None:
     ]
     trials += jumping([*solfege[::2], *backed(solfege[1::2], options)], 1, rng, bars=4)
     trials += jumping([*songs[::4], *backed(songs[2::4], options)], 1, rng, bars=2)
+    trials += jumping([sets.in_verses(x, options.keep) for x in solfege[1::2]], 2, rng, bars=2)
     network, model = (model_of_kind("default", x) for x in ("follower_voice", "follower_line"))
 
     def frames(audio: list[Tensor]) -> Iterator[Sung]:

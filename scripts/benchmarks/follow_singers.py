@@ -56,16 +56,17 @@ def corpora(options: Options) -> None:
 
 def jumps(options: Options) -> None:
     """A fourth under the score: by eight bars in ``solo/``, and by two in the short ``lyrics/``."""
-    for name, takes, bars, rounds in (
-        ("`solo/`", sets.solfege(options), 8, 1),
-        ("`lyrics/`", sets.songs(options), 2, 2),
+    solo, songs = (_transposed(x(options), options, -5) for x in (sets.solfege, sets.songs))
+    for label, takes, bars, rounds in (
+        ("`solo/`", solo, 8, 1),
+        ("`solo/` over a backing", backed(solo, options), 8, 1),
+        ("`solo/` in three verses", [sets.in_verses(x, options.keep) for x in solo], 8, 1),
+        ("`lyrics/`", songs, 2, 2),
+        ("`lyrics/` over a backing", backed(songs, options), 2, 2),
     ):
-        takes = _transposed(takes, options, -5)
-        for label, heard in ((name, takes), (f"{name} over a backing", backed(takes, options))):
-            trials = jumping(heard, rounds, np.random.default_rng(0), bars)
-            reports = follow([trial.take for trial in trials], options.model)
-            print(f"\n### {label}")
-            print_jumps(list(zip(trials, reports, strict=True)))
+        trials = jumping(takes, rounds, np.random.default_rng(0), bars)
+        print(f"\n### {label}")
+        print_jumps(list(zip(trials, follow([x.take for x in trials], options.model), strict=True)))
 
 
 def confidence(options: Options) -> None:

@@ -47,7 +47,8 @@ class Take(NamedTuple):
 
 def follow(takes: list[Take], model: str = "default", **options: Any) -> list[Reports]:
     """In batches of like length."""
-    order, found = np.argsort([len(take.audio) for take in takes]), {}
+    order = np.argsort([len(take.audio) for take in takes])
+    found: dict[int, Reports] = {}
     for batch in np.array_split(order, math.ceil(len(takes) / _BATCH)):
         found.update(zip(batch, _together([takes[x] for x in batch], model, options), strict=True))
     return [found[index] for index in range(len(takes))]
@@ -135,6 +136,18 @@ def rewritten(
     _write_score(path, replace(score, pitch=pitch - key), slower)
     quarter = score.seconds(take.quarter) * slower * 2
     return take._replace(score=path, quarter=quarter, key=take.key + key)
+
+
+def in_verses(take: Take, folder: Path) -> Take:
+    """As the first of three like verses, which are written out."""
+    score = read_score(take.score)
+    assert score.onset is not None and score.duration is not None
+    onset, offset = (score.seconds(x) for x in (score.onset, score.onset + score.duration))
+    later = np.arange(3)[:, None] * np.ceil(offset.max())
+    path = folder / f"{take.score.name.partition('.')[0]} verses.score.csv"
+    times = {"onset_s": (onset + later).ravel(), "offset_s": (offset + later).ravel()}
+    write_table(path, times | {"pitch": np.tile(score.pitch, 3)})
+    return take._replace(score=path, quarter=2 * score.seconds(take.quarter))
 
 
 def repitched(takes: list[Take], shifts: dict[str, tuple[float, float]]) -> dict[str, list[Take]]:

@@ -89,6 +89,7 @@ JUMPS = {  # the notes of the score that are sung; the last fourteen take five s
     "a repeat": [*range(14), *range(2, 16)],
     "a start in the middle": [*range(30, 44)],
     "a skip over a piano": [*range(8), *range(24, 38)],
+    "a skip in one of three verses": [*range(8), *range(24, 38)],
     "a pause and a wrong note": [*range(16)],
 }
 
@@ -98,10 +99,11 @@ def jumped(tmp_path_factory):
     """Each take's reports, the time of each of its notes, and that note's place in the score."""
     rng = np.random.default_rng(0)
     tune, values = rng.choice([62, 64, 66, 67, 69, 71, 72, 74], 60), rng.choice([0.5, 0.5, 1.5], 60)
-    edges, path = np.append(0, values.cumsum()), tmp_path_factory.mktemp("jumps") / "song.mid"
-    write_midi(
-        path, {"voice": Notes(edges[:-1] / 2, edges[1:] / 2, 1.0 * tune, tune, values)}, None
-    )
+    edges, folder = np.append(0, np.tile(values, 3).cumsum()), tmp_path_factory.mktemp("jumps")
+    for count in (60, 180):
+        line, times = np.resize(tune, count), edges[: count + 1] / 2
+        notes = Notes(times[:-1], times[1:], 1.0 * line, line, np.ones(count))
+        write_midi(folder / f"{count}.mid", {"voice": notes}, None)
     takes, truths = np.zeros((len(JUMPS), 12 * 16000), np.float32), []
     for take, (name, order) in zip(takes, JUMPS.items(), strict=True):
         pitch, lengths = tune[order] - 5.0, 0.42 * values[order]
@@ -113,7 +115,9 @@ def jumped(tmp_path_factory):
         piano = struck([[38, 57, 62, 66], [45, 57, 61, 64]], 0.7, len(voice))
         take[: len(voice)] = voice + ("piano" in name) * piano * voice.std() / piano.std()
         truths.append((onset, edges[order]))
-    streams = BatchFollower([path] * len(takes)).push(takes)
+    streams = BatchFollower([folder / f"{180 if 'verses' in x else 60}.mid" for x in JUMPS]).push(
+        takes
+    )
     return {name: (x, *truth) for name, x, truth in zip(JUMPS, streams, truths, strict=True)}
 
 
@@ -125,7 +129,8 @@ def test_a_singer_who_jumps_is_found_again_and_doubted_until_then(jumped, name):
     heard = np.searchsorted(time, onset[-4:] + 0.15)
     assert (place[-4:] <= quarter[heard]).all() and (quarter[heard] < place[-4:] + 0.5).all()
     last = reports[heard[-1]]
-    assert last.confidence > 0.9 and not last.lost and abs(last.transposition + 5) < 0.5
+    assert last.confidence > (0.5 if "verses" in name else 0.95)
+    assert not last.lost and abs(last.transposition + 5) < 0.5
     assert confidence[(time > onset[-14] + 0.3) & (time < onset[-4])].min() < 0.3
 
 

@@ -109,7 +109,7 @@ class _Heard(NamedTuple):
 class LineEar:
     """For events of one note each. It tells keys apart within the octave, and the octave after."""
 
-    calibration = (-0.2, 1.25, -0.29, -0.01, -3.84, 2.0, 5.4, -4.16, 5.77, 4.11, -5.48, -0.33)
+    calibration = (-0.47, 1.08, -0.11, -0.68, -1.3, 1.83, 7.52, -4.11, 1.12, 3.82, -3.37, -0.04)
 
     def __init__(self, model: LineModel, events: Events) -> None:
         (batch, _), device = events.quarter.shape, events.quarter.device

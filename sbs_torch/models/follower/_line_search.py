@@ -18,6 +18,7 @@ _JUMP, _OMITTED, _MISSED, _ASTRAY, _NEW_KEY = 0.01, 0.005, 0.02, 1e-3, 0.02
 _FORGIVEN = 0.7  # how far a wrong note's likelihood goes toward that of the best pitch
 _MID_SCORE = 0.1  # the odds of a start elsewhere, against one at the first note
 _FREE_HAZARD, _TO_FIRST, _TO_ANY = 0.08, 0.2, 0.02  # of a note that is not in the score
+_NEAR, _FAR = 40, 0.03  # events within which most jumps land, and the odds of a place far off
 _OPENING = 4  # events over which the chance of a false start falls to 1/e
 _NEW_TEMPO, _LOOSER = 0.03, 0.01  # variances added: to the log tempo by a jump, and to log lengths
 _FADING, _KEY_MEMORY = 0.9, 0.02  # a frame
@@ -33,7 +34,7 @@ class LineSearch:
     """
 
     every = 2
-    handover = Handover(nearby=1, lead=10, found=0.5, weight=0.9)
+    handover = Handover(nearby=1, lead=10, found=0.4, weight=0.9)
 
     def __init__(self, events: Events, timing: Timing, habits: Habits) -> None:
         assert habits.restart is not None
@@ -46,6 +47,7 @@ class LineSearch:
         self._frames = written_frames(events)[:, None]
         self._written = ((index > 0) & (index <= last)).float()
         self._anywhere, self._first = self._written / last, (index == 1).float()
+        self._index, self._landing = index, self._anywhere
         self._restart = habits.restart * (-index / _OPENING).exp() * self._written
         self._ends = (index < last).float()[:, None]
         missed = _MISSED * self._written[:, None] * self._ends
@@ -89,6 +91,10 @@ class LineSearch:
         )
 
     def look(self, place: Place, sounding: Tensor, sure: Tensor) -> Tensor:
+        landing = (
+            (-(self._index - place.event[:, None]).abs() / _NEAR).exp() + _FAR
+        ) * self._written
+        self._landing = landing / landing.sum(1, keepdim=True)
         return self._mass.sum(1)
 
     def guesses(self, among: Tensor, place: Place) -> Tensor:
@@ -109,10 +115,10 @@ class LineSearch:
         anywhere = tempo.sum(2, keepdim=True)
         again = sounding * (self._mass.sum(1) * self._restart).sum(1, keepdim=True)
         starting = (_TO_FIRST * free + waited + again) * self._first
-        starting = starting + (_TO_ANY * free + _MID_SCORE * waited) * self._anywhere
+        starting = starting + _TO_ANY * free * self._landing + _MID_SCORE * waited * self._anywhere
         astray = (1 - _TO_FIRST - _TO_ANY) * free + _ASTRAY * anywhere[0]
 
-        sources = starting, _JUMP * self._anywhere, astray * self._free
+        sources = starting, _JUMP * self._landing, astray * self._free
         their_keys = (
             self._key.lerp(prior, 0.1),
             keys.sum(1).lerp(anywhere[0] * prior, _NEW_KEY),

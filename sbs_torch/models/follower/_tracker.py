@@ -13,6 +13,8 @@ from sbs_torch.models.follower._search import Search
 
 _PARTICLES = 256
 _MEMORIES = 0.6, 3.0  # seconds of sound over which the signs of being right are averaged
+_ALIKE, _SHARED, _VERSES = 0.5, 0.9, 8
+"""A place this likely against the best is its like. Up to so many may share this much belief."""
 _LEAP = 4  # events: a longer move is to a new place
 
 _Frame = TypeVar("_Frame", contravariant=True)
@@ -104,9 +106,12 @@ class Tracker(Generic[_Frame]):
 
     def _hand_over(self, belief: Tensor, trust: Tensor, place: Place) -> None:
         nearby, lead, found, weight = self._search.handover
-        windows = pad(belief[:, 1:], (nearby + 1, nearby)).unfold(1, 2 * nearby + 1, 1)
-        surest, centre = windows.sum(2).max(1)
-        lost = (surest > lead * trust) & (surest > found)
+        places = pad(belief[:, 1:], (nearby + 1, nearby)).unfold(1, 2 * nearby + 1, 1).sum(2)
+        surest, centre = places.max(1)
+        # Verses and repeats share the belief. Any of them is better than none.
+        alike = (places >= _ALIKE * surest[:, None]) & (self._index > 0)
+        shared = ((belief * alike).sum(1) > _SHARED) & (surest > 1 / _VERSES)
+        lost = (surest > lead * trust) & ((surest > found) | shared)
         if lost.device.type != "cpu" or lost.any():  # elsewhere, asking would stall the device
             among = ((self._index - centre[:, None]).abs() <= nearby) & (self._index > 0)
             self._swarm.send(lost, self._search.guesses(among, place), weight)
