@@ -13,7 +13,15 @@ import numpy as np
 from benchmarks import takes as sets
 from benchmarks.common import Options, print_table
 from benchmarks.takes import LIMITS, Reports, Take, backed, follow, repitched, rewritten, shares
-from benchmarks.trials import Trial, jumping, mismatched, print_confidence, print_jumps
+from benchmarks.trials import (
+    Trial,
+    back_on_track,
+    jumping,
+    mismatched,
+    on_a_like_tune,
+    print_confidence,
+    print_jumps,
+)
 from sbs_torch.models.follower._line import LineModel
 from sbs_torch.pipelines.networks import load_model, save_model
 
@@ -69,6 +77,15 @@ def jumps(options: Options) -> None:
         print_jumps(list(zip(trials, follow([x.take for x in trials], options.model), strict=True)))
 
 
+def misses(options: Options) -> None:
+    """Where it is instead, after those jumps in ``solo/`` from which it is not back in time."""
+    takes = _transposed(sets.solfege(options), options, -5)
+    trials = jumping(takes, 1, np.random.default_rng(0))
+    results = zip(trials, follow([x.take for x in trials], options.model), strict=True)
+    missed = [on_a_like_tune(*pair) for pair in results if not back_on_track(*pair)[0]]
+    print(f"\nOf {len(missed)} misses in {len(trials)} jumps, on a like tune: {sum(missed)}")
+
+
 def confidence(options: Options) -> None:
     """The songs alone, over a backing, and against another song's score."""
     songs = sets.songs(options)
@@ -117,4 +134,4 @@ def _print_onsets(title: str, rows: Mapping[str, list[Take]], model: str, **more
     print_table([title, *LIMITS, "Key within a semitone"], table)
 
 
-TABLES = lyrics, templates, corpora, jumps, confidence, timing
+TABLES = lyrics, templates, corpora, jumps, misses, confidence, timing

@@ -73,6 +73,23 @@ def back_on_track(trial: Trial, reports: Reports) -> list[bool]:
     return [np.mean(as_good) >= 0.9, right.mean() >= 0.9]
 
 
+def on_a_like_tune(trial: Trial, reports: Reports) -> bool:
+    """Whether, 5 s after the jump, it is elsewhere in a line that has nearly the same notes there.
+
+    That is each note since the landing, and at least four, within a semitone in any octave.
+    """
+    score, now = read_score(trial.take.score), np.argmax(reports["time"] >= trial.leave + _ALLOWED)
+    assert score.onset is not None
+    first, stop = np.searchsorted(trial.take.time, [trial.land, trial.land + _ALLOWED])
+    reported, count = np.searchsorted(score.onset, reports["quarter"][now] + 1e-3), stop - first
+    if count < 4 or is_right(trial, reports)[now]:
+        return False
+    return any(
+        (abs((score.pitch[end - count : end] - score.pitch[first:stop] + 6) % 12 - 6) <= 1).all()
+        for end in range(max(reported - 1, count), min(reported + 1, len(score)) + 1)
+    )
+
+
 def print_jumps(results: Sequence[tuple[Trial, Reports]]) -> None:
     rows = defaultdict(list)
     for trial, reports in results:
