@@ -1,8 +1,11 @@
 """Runs a kernel on each item of a batch, in threads."""
 
 import math
+import os
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,7 @@ import torch
 from torch import Tensor
 
 _THREAD_WORTH = 20_000
-"""With fewer messages than this, starting threads costs more than it saves."""
+"""With fewer messages than this, waking threads costs more than it saves."""
 
 Inputs = Callable[[Any, int, int], tuple[Any, ...]]
 
@@ -33,8 +36,33 @@ def in_threads(run: Callable[[int], Any], items: int, messages: int) -> list[Any
     threads = min(torch.get_num_threads(), items)
     if threads < 2 or messages < _THREAD_WORTH:
         return [run(item) for item in range(items)]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(run, range(items)))
+    results: list[Any] = [None] * items
+    left = deque(range(items))
+
+    def work() -> None:
+        while True:
+            try:
+                item = left.popleft()
+            except IndexError:
+                return
+            results[item] = run(item)
+
+    others = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        left.clear()
+        begun = [other for other in others if not other.cancel()]
+        wait(begun)
+    for other in begun:
+        other.result()
+    return results
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads are kept, as new ones are slow to reach another core. A fork needs its own."""
+    return ThreadPoolExecutor(os.cpu_count(), "sbs-kernels")
 
 
 def _spoilt(value: Any) -> bool:
