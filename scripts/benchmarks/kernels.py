@@ -1,11 +1,11 @@
 """The kernels against their peers and the arithmetic peak, and at ten times the size."""
 
-import resource
 import time
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -181,8 +181,8 @@ def workload(name: str, device: str, batch: int, frames: int) -> tuple[Run, floa
 
 
 def peak_megabytes(device: str) -> float:
-    if device == "cpu":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    if device == "cpu":  # getrusage would begin at the peak of the process that started this one
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
     return torch.cuda.max_memory_allocated() / 2**20
 
 
